@@ -1,0 +1,57 @@
+"""Erlang mixtures and the Erlang-GPD splice for insurance losses.
+
+Names load on first use, so that the import is instant and PyMC loads only with `bayes`.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from erlmix_dist._warnings import (
+    ConvergenceWarning,
+    ErlmixWarning,
+    TailWarning,
+    TiesWarning,
+    UndefinedWarning,
+)
+
+if TYPE_CHECKING:
+    from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
+    from erlmix_dist._observations import Observations
+    from erlmix_dist._sums import compound, convolve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "ErlangGPD",
+    "ErlangMixture",
+    "ErlmixWarning",
+    "Observations",
+    "TailWarning",
+    "TiesWarning",
+    "UndefinedWarning",
+    "compound",
+    "convolve",
+]
+
+_HOMES = {
+    "ErlangGPD": "_distributions.erlang",
+    "ErlangMixture": "_distributions.erlang",
+    "Observations": "_observations",
+    "compound": "_sums",
+    "convolve": "_sums",
+}
+_MODULES = ("bayes", "diagnostics", "em", "plots", "risk")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_MODULES])

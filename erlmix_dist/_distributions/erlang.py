@@ -1,0 +1,334 @@
+"""The Erlang mixture and the Erlang-GPD splice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from erlmix_dist import _checks
+from erlmix_dist._distributions import closure
+from erlmix_dist._distributions.base import LossDistribution, pointwise
+from erlmix_dist._kernels.gpd import cumulative_hazard
+from erlmix_dist._kernels.spliced import CUT, LOWER, SIGMA, TAIL_PROB, THETA, UPPER, XI
+from erlmix_dist._law import Law, log, normalise, window_log_masses
+from erlmix_dist._types import Floats, Ints, Numbers
+
+
+@dataclass(frozen=True)
+class LogShares:
+    """Log truncated weights in place of `weights`, which can underflow under truncation."""
+
+    values: Floats
+
+
+def _components(
+    weights: Numbers, stages: Numbers, theta: float, lower: float, cut: float
+) -> tuple[Floats, Ints]:
+    """Checked log truncated weights and stages."""
+    exact = isinstance(weights, LogShares)
+    values = weights.values if exact else log(_checks.weights("weights", weights))
+    whole = _checks.stages(stages)
+    if values.ndim != 1 or values.shape != whole.shape:
+        raise ValueError(
+            "weights and stages must be one-dimensional and of the same length, "
+            f"but have shapes {values.shape} and {whole.shape}."
+        )
+    if not exact and lower < cut:
+        values = normalise(values + window_log_masses(whole, theta, lower, cut))
+    return values, whole
+
+
+class ErlangFamily(LossDistribution):
+    """The parameters and operations that the mixture and the splice share."""
+
+    _law: Law
+
+    @classmethod
+    def from_truncated_weights(
+        cls, truncated_weights: Numbers, stages: Numbers, theta: float, **others: Any
+    ) -> Self:
+        """Build from each component's share inside the window: the papers' pi or beta."""
+        shares = LogShares(log(_checks.weights("truncated_weights", truncated_weights)))
+        return cls(shares, stages, theta, **others)
+
+    def _scalar(self, column: int) -> float:
+        return float(self._law.par[0, column])
+
+    @property
+    def _log_weights(self) -> Floats:
+        law = self._law
+        return normalise(law.log_c[0] if self._scalar(TAIL_PROB) < 1 else law.log_shares[0])
+
+    @property
+    def weights(self) -> Floats:
+        """The mixing weights before truncation."""
+        return _checks.read_only(np.exp(self._log_weights))
+
+    @property
+    def truncated_weights(self) -> Floats:
+        """Each component's share of the Erlang part, inside its window."""
+        return _checks.read_only(np.exp(self._law.log_shares[0]))
+
+    @property
+    def stages(self) -> Ints:
+        """The integer shape parameters."""
+        return _checks.read_only(self._law.stages[0].astype(np.int64))
+
+    @property
+    def order(self) -> int:
+        """The number of Erlang components."""
+        return int(self._law.stages.shape[1])
+
+    @property
+    def theta(self) -> float:
+        """The common scale, in the unit of the losses."""
+        return self._scalar(THETA)
+
+    @property
+    def lower(self) -> float:
+        """The left truncation point."""
+        return self._scalar(LOWER)
+
+    @property
+    def upper(self) -> float:
+        """The right truncation point."""
+        return self._scalar(UPPER)
+
+    def _arguments(self) -> dict[str, Any]:
+        shares = LogShares(self._law.log_shares[0])
+        names = ("stages", "theta", "lower", "upper")
+        return {"weights": shares, **{name: getattr(self, name) for name in names}}
+
+    def __repr__(self) -> str:
+        def short(values: Numbers) -> str:
+            shown = [f"{value:.6g}" for value in values]
+            return f"[{', '.join(shown if len(shown) <= 24 else [*shown[:4], '...', shown[-1]])}]"
+
+        arguments = {**self._arguments(), "weights": self.weights}
+        parts = [
+            f"{name}={short(value) if np.ndim(value) else format(value, '.7g')}"
+            for name, value in arguments.items()
+        ]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _rebuilt(
+        self, log_weights: Floats, stages: Numbers, low: float, high: float, shift: float
+    ) -> ErlangFamily:
+        """The law of X - shift given low <= X <= high, from that law's untruncated body."""
+        law, cut = self._law, self._scalar(CUT)
+        if not law.log_between(low, high).item() > -np.inf:
+            raise ValueError(
+                f"The window from lower={low:g} to upper={high:g} holds no mass: "
+                f"the support is [{self.a:g}, {self.b:g}]."
+            )
+        window = {"lower": low - shift, "upper": high - shift}
+        if low < cut:
+            masses = window_log_masses(stages, self.theta, low - shift, min(high, cut) - shift)
+            log_weights = log_weights + masses
+        body = (LogShares(normalise(log_weights)), stages, self.theta)
+        if high <= cut:
+            return ErlangMixture(*body, **window)
+        threshold, xi = max(cut, low), self._scalar(XI)
+        log_tail_prob = law.log_between(threshold, high) - law.log_between(low, high)
+        return ErlangGPD(
+            *body,
+            threshold=threshold - shift,
+            tail_prob=min(np.exp(log_tail_prob.item()), 1.0),
+            xi=xi,
+            sigma=self._scalar(SIGMA) + xi * (threshold - cut),
+            **window,
+        )
+
+    def truncate(self, lower: float | None = None, upper: float | None = None) -> ErlangFamily:
+        """X given that it lies in [lower, upper]. A bound outside the present window does nothing.
+
+        A splice cut at or below its threshold becomes an `ErlangMixture`.
+        """
+        low, high = _checks.window(lower, upper)
+        low, high = max(low, self.lower), min(high, self.upper)
+        return self._rebuilt(self._log_weights, self.stages, low, high, 0.0)
+
+    def excess(self, retention: float) -> ErlangFamily:
+        """X - retention given X > retention (Verbelen et al. 2015, section 5.3).
+
+        The result has the same `theta`. Above its threshold a splice gives a plain GPD, which is
+        an `ErlangGPD` with `tail_prob` 1.
+        """
+        shift = _checks.number("retention", retention)
+        if not 0 <= shift < self.b:
+            raise ValueError(
+                f"retention must be at least 0 and below the top of the support ({self.b:g}), "
+                f"but is {shift:g}."
+            )
+        low, cut = max(shift, self.lower), self._scalar(CUT)
+        log_weights, stages = self._log_weights, self.stages
+        if 0 < shift < cut:
+            window = (low - shift, cut - shift)
+            log_weights, stages = closure.excess(log_weights, stages, self.theta, shift, *window)
+        return self._rebuilt(log_weights, stages, low, self.upper, shift)
+
+    def laplace(self, s: Numbers) -> Floats:
+        """The Laplace transform E[exp(-s X)] for real s. It is inf where that diverges."""
+        return pointwise(lambda at: closure.laplace(self._law, at), _checks.floats("s", s))
+
+
+class ErlangMixture(ErlangFamily):
+    """A mixture of Erlang distributions with a common scale, optionally truncated.
+
+    The density is proportional to sum_j weights[j] * gamma.pdf(x, stages[j], scale=theta) on
+    [lower, upper] (Yin and Lin 2016, equations 1.1 and 2.1). An instance is ready to use, like
+    `scipy.stats.rv_histogram`. To estimate the parameters use `erlmix_dist.em.fit`: the inherited
+    `fit` estimates only `loc` and `scale`.
+
+    Parameters
+    ----------
+    weights : array of shape (order,)
+        Mixing weights before truncation. Weights rounded for print are rescaled to sum to 1.
+    stages : array of shape (order,)
+        Whole-number shape parameters.
+    theta : float
+        The common scale, in the unit of the losses.
+    lower, upper : float
+        Truncation bounds. A value on a bound is inside.
+    seed : optional
+        The default random state, as for any SciPy distribution.
+
+    Examples
+    --------
+    >>> dist = ErlangMixture([0.6, 0.4], [1, 5], 1.0)
+    >>> print(round(dist.mean(), 6))
+    2.6
+    """
+
+    def __init__(
+        self,
+        weights: Numbers,
+        stages: Numbers,
+        theta: float,
+        *,
+        lower: float = 0,
+        upper: float = np.inf,
+        seed: Any = None,
+    ) -> None:
+        theta = _checks.positive("theta", theta)
+        lower, upper = _checks.window(lower, upper)
+        shares, whole = _components(weights, stages, theta, lower, upper)
+        self._start(Law.build(shares, whole, theta, lower, upper), "erlang_mixture", seed)
+
+    @classmethod
+    def approximate(cls, dist: Any, theta: float, *, tol: float = 1e-12) -> ErlangMixture:
+        """Tijms's approximation of any SciPy distribution of positive values.
+
+        Stage j gets the probability of ((j - 1) theta, j theta]. The result converges to `dist`
+        as `theta` shrinks, and its mean is too high by about theta / 2. The first and last stages
+        also take the mass beyond them, which is at most `tol` in all.
+        """
+        theta = _checks.positive("theta", theta)
+        return cls(*closure.tijms(dist, theta, tol), theta)
+
+    def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
+        if self.lower > 0 or self.upper < np.inf:
+            return super()._rvs(size, random_state)
+        # Drawing each component's share in one call and shuffling beats a shape for each draw.
+        counts = random_state.multinomial(int(np.prod(size or ())), self.truncated_weights)
+        used = counts > 0
+        blocks = map(random_state.standard_gamma, self.stages[used], counts[used])
+        draws = self.theta * np.concatenate([np.empty(0), *blocks])
+        random_state.shuffle(draws)
+        return draws.reshape(size or ())
+
+
+class ErlangGPD(ErlangFamily):
+    """An Erlang mixture up to a threshold, with a generalised Pareto tail above it.
+
+    [lower, threshold] holds 1 - tail_prob and (threshold, upper] holds tail_prob (Yin, Lin and
+    Yuan 2016, equation 2.6). To estimate the parameters use `erlmix_dist.em.fit_splice`: the
+    inherited `fit` estimates only `loc` and `scale`.
+
+    Parameters
+    ----------
+    weights, stages, theta, lower, upper, seed
+        As for `ErlangMixture`.
+    threshold : float
+        Where the tail takes over. A value on it belongs to the body.
+    tail_prob : float
+        The probability above the threshold, given the window.
+    xi, sigma : float
+        The tail's shape and scale. Moments of order 1 / xi and above are infinite.
+
+    Examples
+    --------
+    >>> dist = ErlangGPD([0.5, 0.5], [2, 7], 1.0, threshold=10, tail_prob=0.1, xi=0.4, sigma=3)
+    >>> print(round(dist.sf(10), 6))
+    0.1
+    """
+
+    def __init__(
+        self,
+        weights: Numbers,
+        stages: Numbers,
+        theta: float,
+        *,
+        threshold: float,
+        tail_prob: float,
+        xi: float,
+        sigma: float,
+        lower: float = 0,
+        upper: float = np.inf,
+        seed: Any = None,
+    ) -> None:
+        theta, sigma = _checks.positive("theta", theta), _checks.positive("sigma", sigma)
+        lower, upper = _checks.window(lower, upper)
+        threshold, xi = _checks.number("threshold", threshold), _checks.number("xi", xi)
+        tail_prob = _checks.number("tail_prob", tail_prob)
+        if not 0 <= tail_prob <= 1:
+            raise ValueError(f"tail_prob must be between 0 and 1, not {tail_prob:g}.")
+        if not np.isfinite(xi):
+            raise ValueError(f"xi must be finite, not {xi:g}.")
+        if not (lower < threshold < upper or (threshold == lower and tail_prob == 1)):
+            raise ValueError(
+                f"threshold ({threshold:g}) must lie between lower ({lower:g}) and upper "
+                f"({upper:g}). It may equal lower only if tail_prob is 1."
+            )
+        if not cumulative_hazard(xi, (upper - threshold) / sigma) > 0:
+            raise ValueError("The tail has no mass between threshold and upper.")
+        shares, whole = _components(weights, stages, theta, lower, threshold)
+        law = Law.build(shares, whole, theta, lower, upper, threshold, tail_prob, xi, sigma)
+        self._start(law, "erlang_gpd", seed)
+
+    @property
+    def threshold(self) -> float:
+        """Where the tail takes over."""
+        return self._scalar(CUT)
+
+    @property
+    def tail_prob(self) -> float:
+        """The probability above the threshold."""
+        return self._scalar(TAIL_PROB)
+
+    @property
+    def xi(self) -> float:
+        """The tail's shape."""
+        return self._scalar(XI)
+
+    @property
+    def sigma(self) -> float:
+        """The tail's scale, in the unit of the losses."""
+        return self._scalar(SIGMA)
+
+    def _arguments(self) -> dict[str, Any]:
+        names = ("threshold", "tail_prob", "xi", "sigma")
+        return {**super()._arguments(), **{name: getattr(self, name) for name in names}}
+
+
+def from_law(law: Law) -> ErlangFamily:
+    """The SciPy distribution of a batch's first draw."""
+    par, used = law.par[0], law.log_shares[0] > -np.inf
+    body = (LogShares(law.log_shares[0, used]), law.stages[0, used], par[THETA])
+    window = {"lower": par[LOWER], "upper": par[UPPER]}
+    if par[CUT] == par[UPPER]:
+        return ErlangMixture(*body, **window)
+    tail = {"tail_prob": par[TAIL_PROB], "xi": par[XI], "sigma": par[SIGMA]}
+    return ErlangGPD(*body, threshold=par[CUT], **tail, **window)

@@ -1,0 +1,57 @@
+"""Compilation with numba, cached on disk wherever that is possible."""
+
+import os
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+from erlmix_dist._types import Floats, Numbers
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_stamps: dict[str, int] = {}
+
+
+def _stamp(function: Callable[..., Any]) -> int:
+    """A checksum of the function's file and of every file whose compiled code that imports."""
+    module = function.__module__
+    if module not in _stamps:
+        path = function.__code__.co_filename
+        own = f"{os.path.getmtime(path)}" if os.path.exists(path) else path
+        imported = {
+            value.py_func.__module__
+            for value in function.__globals__.values()
+            if isinstance(value, numba.core.dispatcher.Dispatcher)
+        }
+        others = [_stamps[name] for name in sorted(imported)]
+        _stamps[module] = zlib.crc32(f"{own}{others}".encode())
+    return _stamps[module]
+
+
+def _compile(function: F, **options: Any) -> F:
+    # numba notices a change to a function's own file, but not to a file that it calls into.
+    # The cache is filed by name, so a stamp in the name keeps stale machine code from loading.
+    function.__qualname__ += f"_{_stamp(function):08x}"
+    options.update(error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder that the cache could be written to
+        return numba.njit(**options)(function)
+
+
+def jit(function: F) -> F:
+    """Compile a function with strict floating-point arithmetic."""
+    return _compile(function)
+
+
+def jit_sums(function: F) -> F:
+    """Compile a function whose sums may be reordered, so that its loops use vector registers."""
+    return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def plain(values: Numbers) -> Floats:
+    """The one array type that kernels are compiled for. Any other would compile them again."""
+    return np.require(values, np.float64, ("C", "W", "E"))

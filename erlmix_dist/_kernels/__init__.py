@@ -1,0 +1,1 @@
+"""Compiled scalar mathematics. Nothing here checks its input."""

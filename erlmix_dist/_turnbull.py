@@ -1,0 +1,120 @@
+"""Turnbull's estimate for any censoring and truncation, with Frydman's support for the latter."""
+
+import numpy as np
+
+from erlmix_dist._tally import Spans, Tally
+from erlmix_dist._types import Floats, Ints
+from erlmix_dist._warnings import ConvergenceWarning, warn
+
+_MAX_ROUNDS = 5000
+
+
+class _Cells:
+    """The innermost intervals, which alone can hold mass.
+
+    Each amount x has two places on a line of ranks: x itself, and the gap just above it. Then
+    (left, right], a point and [lower, upper] are all plain ranges of places.
+    """
+
+    def __init__(self, tally: Tally, inclusive: bool) -> None:
+        spans, windows = tally.intervals, tally.windows
+        self.inclusive = inclusive
+        self.amounts = np.unique(
+            np.r_[tally.values, spans.left, spans.right, windows.left, windows.right]
+        )
+        start, end = self.places(np.r_[tally.values, spans.left], np.r_[tally.values, spans.right])
+        low, high = self.window_places(windows.left, windows.right)
+        opens, closes = np.unique(np.r_[start, high + 1]), np.unique(np.r_[end, low - 1])
+        # A cell runs from an opening to the next closing, if no other opening comes between.
+        opens = opens[opens <= closes[-1]]
+        closes = closes[np.searchsorted(closes, opens)]
+        innermost = np.append(closes[1:] != closes[:-1], True)
+        opens, closes = opens[innermost], closes[innermost]
+        covered = np.searchsorted(np.sort(start), opens, "right") > np.searchsorted(
+            np.sort(end), closes
+        )
+        self.opens, self.closes = opens[covered], closes[covered]
+
+    def places(self, left: Floats, right: Floats) -> tuple[Ints, Ints]:
+        first = 2 * np.searchsorted(self.amounts, left) + (left < right)
+        return first, 2 * np.searchsorted(self.amounts, right)
+
+    def window_places(self, lower: Floats, upper: Floats) -> tuple[Ints, Ints]:
+        first, last = self.places(lower, upper)
+        return first - self.inclusive, last
+
+    def within(self, first: Ints, last: Ints) -> tuple[Ints, Ints]:
+        """For each range of places, the slice of cells that it holds."""
+        return np.searchsorted(self.opens, first), np.searchsorted(self.closes, last, "right")
+
+
+def turnbull(
+    tally: Tally, left: Floats, right: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats, Floats, float]:
+    """The cells' ends and masses, and the amount from which they are not identified (or inf)."""
+    cells = _Cells(tally, inclusive=bool(((left == right) & (left == lower)).any()))
+    spans = tally.intervals
+    seen = Spans(
+        np.r_[tally.values, spans.left],
+        np.r_[tally.values, spans.right],
+        np.r_[tally.counts, spans.counts],
+    )
+    rows = (*cells.within(*cells.places(seen.left, seen.right)), seen.counts)
+    windows = tally.windows
+    ranges = (*cells.within(*cells.window_places(windows.left, windows.right)), windows.counts)
+    start, end = cells.amounts[cells.opens // 2], cells.amounts[(cells.closes + 1) // 2]
+    if len(windows) > 1 and not _linked(ranges[0], ranges[1], start.size):
+        return start, end, np.full(start.size, 1 / start.size), float(start[0])
+    return start, end, _maximise(rows, ranges, start.size), np.inf
+
+
+def _linked(first: Ints, stop: Ints, size: int) -> bool:
+    """Whether every two neighbouring cells share a window, which makes their masses comparable."""
+    depth = np.cumsum(np.bincount(first, minlength=size) - np.bincount(stop - 1, minlength=size))
+    return bool((depth[:-1] > 0).all())
+
+
+Ranges = tuple[Ints, Ints, Floats]
+
+
+def _pull(ranges: Ranges, mass: Floats) -> tuple[Floats, float]:
+    """The sum of counts * log(mass in range), and before it that sum's gradient."""
+    first, stop, counts = ranges
+    cumulative = np.r_[0.0, np.cumsum(mass)]
+    inside = np.maximum(cumulative[stop] - cumulative[first], mass[first])
+    ratio, size = counts / inside, mass.size + 1
+    gradient = np.cumsum(np.bincount(first, ratio, size) - np.bincount(stop, ratio, size))[:-1]
+    return np.maximum(gradient, 1e-300), float(counts @ np.log(inside))
+
+
+def _maximise(rows: Ranges, windows: Ranges, size: int) -> Floats:
+    """The self-consistency iteration, with squared extrapolation (SQUAREM)."""
+
+    def step(mass: Floats) -> tuple[Floats, float]:
+        (up, gain), (down, loss) = _pull(rows, mass), _pull(windows, mass)
+        new = np.maximum(mass * up / down, 1e-100)
+        return new / new.sum(), gain - loss
+
+    mass = np.full(size, 1 / size)
+    for _ in range(_MAX_ROUNDS):
+        once, _ = step(mass)
+        twice, loglik = step(once)
+        if np.abs(np.cumsum(twice - once)).max() < 1e-10:
+            break
+        move, bend = once - mass, twice - 2 * once + mass
+        stride = max(float(np.linalg.norm(move) / max(np.linalg.norm(bend), 1e-300)), 1.0)
+        start, mass = mass, twice
+        while stride > 1.5:
+            leap = np.maximum(start + 2 * stride * move + stride**2 * bend, twice / 10)
+            landed, leap_loglik = step(leap / leap.sum())
+            if leap_loglik >= loglik:
+                mass = landed
+                break
+            stride /= 4
+    else:
+        if np.abs(np.cumsum(twice - once)).max() > 1e-7:
+            warn("Turnbull's estimate did not converge: treat it as rough.", ConvergenceWarning)
+    # What is left on a cell that the maximum leaves empty is only the iteration's remainder.
+    up, down = _pull(rows, twice)[0], _pull(windows, twice)[0]
+    mass = np.where((twice < 1e-6) & (up < down * (1 - 1e-5)), 0.0, twice)
+    return mass / mass.sum()

@@ -1,0 +1,117 @@
+"""Shared helpers: the real data, where present, and high-precision reference values."""
+
+import json
+from pathlib import Path
+
+import mpmath as mp
+import numpy as np
+import pandas as pd
+import pytest
+
+import erlmix_dist as ed
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+
+def shared(name):
+    path = DATA / name
+    if not path.exists():
+        pytest.skip(f"needs {name} in ../shared/data, which is not part of the repository")
+    return json.loads(path.read_text()) if name.endswith(".json") else pd.read_csv(path)
+
+
+def real(name):
+    table = shared(f"{name}.csv")
+    build = {
+        "soa": lambda: ed.Observations(table["size"], lower=25_000),
+        "secura": lambda: ed.Observations(table["size"], lower=1_200_000),
+        "danish": lambda: ed.Observations(table.loss, lower=1),
+        "fremtpl2sev": lambda: ed.Observations(table.loss),
+        "unemployment": lambda: ed.Observations(table.spell, censored=table.censor1 == 0),
+        "lossalae": lambda: ed.Observations(table.loss, censored=table.censored),
+        "channing": lambda: ed.Observations(
+            table.age, censored=table.death == 0, lower=table.ageentry
+        ),
+        "bcdeter": lambda: ed.Observations.from_intervals(table.lower, table.upper.fillna(np.inf)),
+        "gdental": lambda: ed.Observations.from_intervals(
+            table.lower, table.upper, counts=table["count"]
+        ),
+    }
+    return build[name]()
+
+
+def splice(**changes):
+    """The model of Yin, Lin and Yuan's Table 1."""
+    tail = {"threshold": 10, "tail_prob": 0.1, "xi": 0.4, "sigma": 3.0}
+    return ed.ErlangGPD([0.5, 0.5], [2, 7], 1.0, **{**tail, **changes})
+
+
+def mp_moment(weights, stages, theta, a, b, power=0):
+    """The integral of x ** power times the untruncated mixture density from a to b."""
+    with mp.workdps(120):
+        a, b, theta = mp.mpf(float(a)), mp.mpf(float(b)), mp.mpf(float(theta))
+        total = 0
+        for weight, stage in zip(weights, map(int, stages), strict=True):
+            shape, low, high = stage + power, a / theta, b / theta
+
+            def upper(z, shape=shape):
+                return mp.gammainc(shape, z, mp.inf, regularized=True) if z < mp.inf else 0
+
+            def lower(z, shape=shape):
+                return mp.gammainc(shape, 0, z, regularized=True)
+
+            mass = lower(high) - lower(low) if high < shape else upper(low) - upper(high)
+            total += float(weight) * theta**power * mp.rf(stage, power) * mass
+        return total
+
+
+def every_kind(truth, n, rng):
+    """Draws from `truth` with per-row windows, all three censorings, exact values and counts."""
+    top = truth.ppf(0.999)
+    lower = rng.choice([0, *truth.ppf([0.1, 0.3])], 3 * n)
+    upper = rng.choice([np.inf, np.inf, top], 3 * n)
+    x = truth.rvs(size=3 * n, random_state=rng)
+    seen = np.flatnonzero((x >= lower) & (x <= upper))[:n]
+    x, lower, upper = x[seen], lower[seen], upper[seen]
+    # Each kind cuts the line into cells without looking at x, so the censoring is uninformative.
+    kind = rng.integers(0, 5, x.size)
+    cut, step = truth.ppf(rng.uniform(0.35, 0.95, x.size)), truth.median() / 2
+    left = np.select([(kind == 1) & (x < cut), (kind == 2) & (x > cut)], [lower, cut], x)
+    right = np.select([(kind == 1) & (x < cut), (kind == 2) & (x > cut)], [cut, upper], x)
+    left = np.where(kind == 3, np.maximum(np.floor(x / step) * step, lower), left)
+    right = np.where(kind == 3, np.minimum(np.floor(x / step) * step + step, upper), right)
+    counts = rng.choice([1, 1, 1, 2], x.size)
+    return ed.Observations.from_intervals(left, right, lower=lower, upper=upper, counts=counts)
+
+
+def scipy_loglik(data, dist):
+    """The likelihood from SciPy's own gamma and genpareto, one row at a time."""
+    from scipy import stats
+
+    def mix(method, x):
+        values = getattr(stats.gamma, method)(
+            np.asarray(x)[..., None], dist.stages, scale=dist.theta
+        )
+        return values @ dist.weights
+
+    if isinstance(dist, ed.ErlangGPD):
+        t, tail = dist.threshold, stats.genpareto(dist.xi, dist.threshold, dist.sigma)
+        body = (1 - dist.tail_prob) / (mix("cdf", t) - mix("cdf", dist.lower))
+        top = dist.tail_prob / tail.cdf(dist.upper)
+
+        def pdf(x):
+            return np.where(x <= t, body * mix("pdf", x), top * tail.pdf(x))
+
+        def sf(x):
+            return body * (mix("sf", np.minimum(x, t)) - mix("sf", t)) + top * tail.sf(x)
+    else:
+
+        def pdf(x):
+            return mix("pdf", x)
+
+        def sf(x):
+            return mix("sf", x)
+
+    seen = np.where(data.left == data.right, pdf(data.left), sf(data.left) - sf(data.right))
+    return data.counts @ np.log(seen / (sf(data.lower) - sf(data.upper)))
