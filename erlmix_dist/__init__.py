@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
     from erlmix_dist._observations import Observations
     from erlmix_dist._sums import compound, convolve
+    from erlmix_dist._loading import load
 
 __version__ = "0.1.0"
 
@@ -32,6 +33,7 @@ __all__ = [
     "UndefinedWarning",
     "compound",
     "convolve",
+    "load",
 ]
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     "Observations": "_observations",
     "compound": "_sums",
     "convolve": "_sums",
+    "load": "_loading",
 }
 _MODULES = ("bayes", "diagnostics", "em", "plots", "risk")
 

@@ -194,31 +194,32 @@ def _law_of(model: Any) -> Priceable:
 class _Pricer:
     """Evaluates a model, and collects what the user should be told about the answers.
 
-    A model has `_priceable()`. If it also has `_caution(amount)`, that gives a warning's text for
-    an amount beyond its data, or None.
+    A model has `_priceable()`. If it also has `_caution(start, end)`, that gives a warning's text
+    for a stretch of amounts beyond its data, or None.
     """
 
     def __init__(self, model: Any) -> None:
         self.law = _law_of(model)
         self.caution = getattr(model, "_caution", None)
-        self.furthest = 0.0
+        self.start = self.end = 0.0
         self.infinite_power = 0
         self.undefined = False
 
-    def _note(self, amounts: Floats, results: Floats) -> None:
+    def _note(self, amounts: Floats, top: Numbers, results: Floats) -> None:
         if self.caution is not None and amounts.size:
             typical = np.median(np.atleast_2d(amounts), axis=0)
-            self.furthest = typical.max(initial=self.furthest, where=np.isfinite(typical))
+            self.start = typical.max(initial=self.start, where=np.isfinite(typical))
+            self.end = np.max(top, initial=self.end)
         self.undefined |= bool(np.isnan(results).any())
 
     def quantile(self, p: Floats) -> Floats:
         out = self.law.quantile(p, 1 - p)
-        self._note(out, out)
+        self._note(out, 0.0, out)
         return out
 
     def log_layer(self, attachment: Floats, top: Numbers, power: int = 1) -> Floats:
         out = self.law.log_layer(attachment, np.asarray(top), power)
-        self._note(attachment, out)
+        self._note(attachment, top, out)
         if (out == np.inf).any():
             self.infinite_power = power
         return out
@@ -238,7 +239,7 @@ class _Pricer:
                 "VaR and limited layers stay finite.",
                 TailWarning,
             )
-        if self.caution is not None and (message := self.caution(self.furthest)):
+        if self.caution is not None and (message := self.caution(self.start, self.end)):
             warn(message, TailWarning)
 
 

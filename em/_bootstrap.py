@@ -1,0 +1,143 @@
+"""Intervals by resampling the rows and repeating the whole fit."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from erlmix_dist import _checks
+from erlmix_dist._draws import Draws
+from erlmix_dist._law import Law
+from erlmix_dist._observations import Observations
+from erlmix_dist._progress import track
+from erlmix_dist._tally import informative
+from erlmix_dist._warnings import ConvergenceWarning, ErlmixWarning, warn
+from erlmix_dist.em._mixture import fit_mixture, refit
+from erlmix_dist.em._published import lee_lin, verbelen, yin_lin
+from erlmix_dist.em._result import Fit, require_fit
+from erlmix_dist.em._splice import fit_spliced
+
+_REPEAT: dict[str, Any] = {
+    "fit": fit_mixture,
+    "fit_splice": fit_spliced,
+    "refit": refit,
+    "yin_lin": yin_lin,
+    "lee_lin": lee_lin,
+    "verbelen": verbelen,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Draws):
+    """The replicates of a fit. Every `risk` function accepts it, and `risk.table` adds intervals.
+
+    Attributes
+    ----------
+    fit : Fit
+        The original, which gives the point estimates.
+    failures : tuple of str
+        Why each replicate that failed did so. Those are left out.
+    unconverged : int
+        How many of the replicates that are kept did not converge.
+    """
+
+    fit: Fit
+    failures: tuple[str, ...]
+    unconverged: int
+    _law: Law
+
+    def __len__(self) -> int:
+        return len(self._law)
+
+    def __repr__(self) -> str:
+        orders = (self._law.log_shares > -np.inf).sum(axis=1)
+        return (
+            f"<Bootstrap of em.{self.fit.method}: {len(self)} replicates of order {orders.min()} "
+            f"to {orders.max()}, {len(self.failures)} failed, {self.unconverged} not converged>"
+        )
+
+    def _priceable(self) -> Law:
+        return self._law
+
+    def _sizes(self) -> dict[str, int]:
+        return {"draw": len(self)}
+
+    def _estimate(self) -> Any:
+        return self.fit.dist
+
+    def _caution(self, start: float, end: float) -> str | None:
+        return self.fit._caution(start, end)
+
+
+def _replicate(
+    fit: Fit, data: Observations, seed: np.random.SeedSequence
+) -> tuple[Law, bool] | str:
+    """One replicate and whether it converged, or why it failed."""
+    counts = data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
+    drawn = np.random.default_rng(seed).multinomial(round(counts.sum()), counts / counts.sum())
+    sample = data._with_counts(drawn.astype(np.float64))
+    # The row with the widest window may not be drawn, but every replicate must describe that window.
+    vars(sample)["_tally"] = replace(sample._tally, lower=fit.dist.lower, upper=fit.dist.upper)
+    start = [fit.dist] if fit.method == "refit" else []
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ErlmixWarning)
+            again = _REPEAT[fit.method](sample, *start, **fit._settings)
+    except (ValueError, ArithmeticError) as error:
+        return str(error)
+    return again.dist._law, again.converged
+
+
+def bootstrap(
+    fit: Fit, draws: int = 200, *, rng: Any = None, n_jobs: int | None = None, progress: bool = True
+) -> Bootstrap:
+    """Resample the rows with their bounds, and repeat the whole fit on each sample.
+
+    The order, the stages and an automatic threshold are all chosen again, because holding them
+    fixed makes intervals too narrow.
+
+    Parameters
+    ----------
+    fit : Fit
+    draws : int
+        The number of replicates.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same replicates whatever `n_jobs` is.
+    n_jobs : int, optional
+        As in joblib: -1 uses every core. `joblib.parallel_config` selects another backend, such
+        as Dask.
+    progress : bool
+        Show a progress bar on standard error, if that is a terminal or a notebook.
+    """
+    from joblib import Parallel, delayed
+
+    data, draws = require_fit(fit, "em.bootstrap"), _checks.whole("draws", draws)
+    seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=4)).spawn(draws)
+    recipe = replace(fit, data=None, _path=(), _profile=())
+    tasks = (delayed(_replicate)(recipe, data, seed) for seed in seeds)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # a backend that can only return everything at the end
+        parallel = Parallel(n_jobs=n_jobs)
+    results = list(track(parallel(tasks), draws, "Bootstrap", progress))
+    failures = tuple(result for result in results if isinstance(result, str))
+    kept = [result for result in results if not isinstance(result, str)]
+    commonest = Counter(failures).most_common(1)[0][0] if failures else ""
+    if not kept:
+        raise ValueError(f"All {draws} bootstrap replicates failed: {commonest}")
+    unconverged = sum(not converged for _, converged in kept)
+    notes = []
+    if failures:
+        notes.append(
+            f"{len(failures)} of {draws} bootstrap replicates failed and are left out, which may "
+            f"bias the intervals (see .failures). For example: {commonest}"
+        )
+    if unconverged:
+        notes.append(
+            f"{unconverged} of {draws} bootstrap replicates did not converge, and are kept."
+        )
+    if notes:
+        warn(" ".join(notes), ConvergenceWarning)
+    return Bootstrap(fit, failures, unconverged, Law.stack([law for law, _ in kept]))

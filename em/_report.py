@@ -1,0 +1,120 @@
+"""What every fitter does before and after its own work: check the data, and build the `Fit`."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from erlmix_dist._distributions.erlang import from_law
+from erlmix_dist._law import Law
+from erlmix_dist._observations import Observations
+from erlmix_dist._tally import Tally
+from erlmix_dist._types import Floats
+from erlmix_dist._warnings import ConvergenceWarning, TailWarning, warn
+from erlmix_dist.em._engine import Mixture
+from erlmix_dist.em._result import Fit, Record
+
+
+def check_identified(tally: Tally) -> None:
+    """Refuse data that one single amount would explain completely."""
+    spans, values = tally.intervals, tally.values
+    if values.size == 0 and (spans.right == tally.upper).all():
+        raise ValueError(
+            "Every row, from row 0 on, is right-censored, so the data cannot identify a fit. "
+            "Check that censored is True only where a value is a lower bound."
+        )
+    if values.size == 0 and (spans.left == tally.lower).all():
+        raise ValueError(
+            "Every row, from row 0 on, is left-censored, so the data cannot identify a fit."
+        )
+    highest = max(values[-1:].max(initial=0.0), spans.left.max(initial=0.0))
+    if highest <= min(values[:1].min(initial=np.inf), spans.right.min(initial=np.inf)):
+        raise ValueError(
+            f"The data are constant: every row, from row 0 on, agrees with the one amount "
+            f"{highest:.10g}, so they cannot identify a fit. It needs at least two different values."
+        )
+
+
+def check_small_losses(fit: Fit, tally: Tally, remedy: str) -> None:
+    """Warn if many more losses lie far below theta than the fit allows for."""
+    edge = tally.lower + fit.dist.theta / 10
+    seen = tally.counts[: np.searchsorted(tally.values, edge)].sum()
+    share = (seen + tally.intervals.counts[tally.intervals.right <= edge].sum()) / tally.n
+    fitted = float(fit.dist.cdf(edge))
+    if fit.converged and share - fitted > 0.1 + 2 / math.sqrt(tally.n):
+        warn(
+            f"The fit misses the small losses: it puts {fitted:.0%} below {edge:.4g}, where the data "
+            f"have {share:.0%}. One common scale cannot serve losses this spread out. {remedy}",
+            TailWarning,
+        )
+
+
+def record(mixture: Mixture, n: float, more_parameters: int = 0, **first: Any) -> dict[str, Any]:
+    """A row of `Fit.path`."""
+    parameters, loglik = 2 * mixture.order + 1 + more_parameters, float(mixture.loglik)
+    return {
+        **first,
+        "order": mixture.order,
+        "loglik": loglik,
+        "aic": -2 * loglik + 2 * parameters,
+        "bic": -2 * loglik + math.log(n) * parameters,
+        "theta": float(mixture.theta),
+        "stages": tuple(mixture.stages.astype(int).tolist()),
+        "truncated_weights": tuple(mixture.shares.tolist()),
+    }
+
+
+def make_fit(
+    method: str,
+    data: Observations,
+    law: Law,
+    *,
+    converged: bool,
+    history: Floats,
+    path: Iterable[Record],
+    settings: Record,
+    limited: bool = False,
+    lam: float = 0.0,
+    criterion: str = "bic",
+    more_parameters: int = 0,
+    profile: Iterable[Record] = (),
+) -> Fit:
+    """The result, with its exact log-likelihood, and a warning if it did not converge.
+
+    A search that was `limited` has given a warning of its own.
+    """
+    tally, dist = data._tally, from_law(law)
+    loglik = float(tally.loglik(law)[0])
+    if not math.isfinite(loglik):
+        raise ValueError(f"em.{method} found no fit that gives every row a positive likelihood.")
+    if not converged and not limited:
+        warn(
+            f"em.{method} did not converge, so the fit may not be the best of its kind. "
+            "Continue from it with em.refit(data, fit), or use em.fit_splice for a heavy tail.",
+            ConvergenceWarning,
+        )
+    # The data thin out where fewer than one of the rows that could show a loss would.
+    windows, reach = tally.windows, tally.reach
+    seen = np.exp(law.log_between(windows.left, windows.right)[0])
+    exposure = float(windows.counts @ (1 / np.maximum(seen, 1e-100)))
+    thin = law.quantile(1 - 1 / exposure, 1 / exposure).item() if dist.upper == np.inf else np.inf
+    hidden = tally.intervals[tally.intervals.right == np.inf].counts.sum()
+    open_ended = bool(hidden > 0 and math.exp(law.logsf(reach).item()) * exposure > 5)
+    return Fit(
+        dist=dist,
+        data=data,
+        loglik=loglik,
+        n=data.n,
+        n_parameters=2 * dist.order + 1 + more_parameters,
+        lam=float(lam),
+        converged=bool(converged and not limited),
+        method=method,
+        criterion=criterion,
+        history=tuple(history.tolist()),
+        _settings=settings,
+        _path=tuple(path),
+        _horizon=min(reach, thin * (1 + 1e-9)),
+        _open_ended=open_ended,
+        _profile=tuple(profile),
+    )

@@ -1,0 +1,17 @@
+"""A progress bar that stays out of logs and pipes."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterable[T]:
+    """`items`, with a bar on standard error if `show` and that is a terminal or a notebook."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if not (show and (console.is_terminal or console.is_jupyter)):
+        return items
+    return progress.track(items, label, total=total, console=console, transient=True)

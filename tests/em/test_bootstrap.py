@@ -1,0 +1,79 @@
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import splice
+
+import erlmix_dist as ed
+from erlmix_dist import em, risk
+
+X = splice().rvs(size=800, random_state=0)
+GAMMA = np.random.default_rng(1).gamma(3, 2, 1000)
+
+
+def test_the_spread_of_the_mean_is_its_standard_error():
+    fit = em.fit(GAMMA)
+    boot = em.bootstrap(fit, 150, rng=0)
+    means = risk.limited_mean(boot, np.inf)
+    assert means.dims == ("draw",)
+    assert float(means.std()) == pytest.approx(GAMMA.std() / np.sqrt(GAMMA.size), rel=0.2)
+    table = risk.table(boot, [0.9, 0.99])
+    assert_allclose(table[["VaR", "TVaR"]], risk.table(fit, [0.9, 0.99]))
+    assert_allclose(table.VaR_upper, risk.value_at_risk(boot, [0.9, 0.99]).quantile(0.95, "draw"))
+
+
+def test_the_whole_choice_is_repeated_and_every_measure_works():
+    boot = em.bootstrap(em.fit_splice(X), 8, rng=0)
+    dists = [boot.dist(i) for i in range(8)]
+    assert len({dist.threshold for dist in dists}) > 3
+    for measure, *at in [
+        (risk.value_at_risk, 0.99),
+        (risk.tail_value_at_risk, [0.5, 0.99]),
+        (risk.stop_loss, 12),
+        (risk.layer_premium, [5, 12], 10),
+        (risk.limited_mean, 20),
+        (risk.mean_excess, 8),
+    ]:
+        assert_allclose(measure(boot, *at), [measure(dist, *at) for dist in dists], rtol=1e-10)
+
+
+def test_rows_keep_their_bounds_and_the_window_stays():
+    lower = np.r_[0.5, np.where(GAMMA[1:] > 4, 4.0, 1.0)]
+    seen = GAMMA > lower
+    boot = em.bootstrap(em.fit(GAMMA[seen], lower=lower[seen]), 10, rng=0)
+    assert {boot.dist(i).lower for i in range(10)} == {0.5}
+
+
+def test_the_same_seed_gives_the_same_replicates_on_any_backend():
+    from distributed import Client, LocalCluster
+
+    fit = em.fit(GAMMA)
+
+    def run(**options):
+        return risk.value_at_risk(em.bootstrap(fit, 6, rng=7, **options), 0.9)
+
+    expected = run()
+    assert_array_equal(run(n_jobs=2), expected)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    cluster = LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        **local,
+    )
+    with cluster, Client(cluster) as client, joblib.parallel_config("dask"):
+        assert_array_equal(run(), expected)
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] > 0
+
+
+def test_failures_are_counted():
+    fit = em.fit_splice(X, threshold=np.sort(X)[-13], tail="pareto")
+    with pytest.warns(ed.ConvergenceWarning, match="of 30 .* failed.*Too few exceedances"):
+        boot = em.bootstrap(fit, 30, rng=0)
+    assert len(boot) + len(boot.failures) == 30
+
+
+def test_other_fitters_are_repeated_too():
+    for fit in (em.lee_lin(GAMMA, max_stage=10), em.refit(GAMMA, ed.ErlangMixture([1], [3], 1))):
+        medians = risk.value_at_risk(em.bootstrap(fit, 4, rng=0), 0.5)
+        assert_allclose(medians, np.median(GAMMA), rtol=0.1)
