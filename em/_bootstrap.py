@@ -61,8 +61,8 @@ class Bootstrap(Draws):
     def _priceable(self) -> Law:
         return self._law
 
-    def _sizes(self) -> dict[str, int]:
-        return {"draw": len(self)}
+    def _coords(self) -> dict[str, np.ndarray]:
+        return {"draw": np.arange(len(self))}
 
     def _estimate(self) -> Any:
         return self.fit.dist

@@ -16,9 +16,9 @@ from erlmix_dist._warnings import (
 
 if TYPE_CHECKING:
     from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
+    from erlmix_dist._loading import load
     from erlmix_dist._observations import Observations
     from erlmix_dist._sums import compound, convolve
-    from erlmix_dist._loading import load
 
 __version__ = "0.1.0"
 

@@ -24,8 +24,11 @@ class Draws(ABC):
         """All the draws, flattened."""
 
     @abstractmethod
+    def _coords(self) -> dict[str, np.ndarray]:
+        """The dimensions that index the draws, with their labels."""
+
     def _sizes(self) -> dict[str, int]:
-        """The names and lengths of the dimensions that index the draws."""
+        return {name: len(labels) for name, labels in self._coords().items()}
 
     def _estimate(self) -> Any:
         """The model that gives point estimates, or None to use the draws' median."""
@@ -45,7 +48,7 @@ class Draws(ABC):
         sizes = self._sizes()
         first, shape = next((key, array.shape) for key, array in arguments.items())
         dims = [first] if len(shape) == 1 else [f"{first}_dim_{i}" for i in range(len(shape))]
-        coords: dict[str, Any] = {key: np.arange(size) for key, size in sizes.items()}
+        coords: dict[str, Any] = self._coords()
         coords |= {key: (dims, np.array(array)) for key, array in arguments.items()}
         shaped = values.reshape((*sizes.values(), *shape))
         return xr.DataArray(shaped, dims=[*sizes, *dims], coords=coords, name=name)

@@ -13,8 +13,8 @@ _LARGEST_FIT = 100_000_000  # bytes
 def load(path: str | os.PathLike[str], *, data: Any = None) -> Any:
     """Open what `Fit.save` or `Posterior.save` wrote. It can be priced at once.
 
-    A file never holds the losses themselves. Pass them as `data` for plots, the bootstrap and
-    the posterior: they are checked against the saved log-likelihood.
+    A loaded fit has no data. Pass them as `data` for plots, the bootstrap and the posterior: they
+    are checked against the saved log-likelihood.
     """
     file = Path(path).expanduser()
     with file.open("rb") as stream:

@@ -104,7 +104,7 @@ def scipy_loglik(data, dist):
             return np.where(x <= t, body * mix("pdf", x), top * tail.pdf(x))
 
         def sf(x):
-            return body * (mix("sf", np.minimum(x, t)) - mix("sf", t)) + top * tail.sf(x)
+            return body * (mix("cdf", t) - mix("cdf", np.minimum(x, t))) + top * tail.sf(x)
     else:
 
         def pdf(x):

@@ -7,7 +7,7 @@ from erlmix_dist._kernels.gamma import log_poisson, scaled_mass, upper_tail
 from erlmix_dist._types import Floats
 
 # Up to this stage, (a - 1) log z - z - log (a - 1)! is good to 1e-11 as it stands.
-_PLAIN_STAGE = 10_000
+PLAIN_STAGE = 10_000
 
 
 @jit
@@ -49,7 +49,7 @@ def mixture_log_mass(log_c: Floats, stages: Floats, start: float, width: float) 
 def density_constants(log_c: Floats, stages: Floats, out: Floats) -> None:
     """Fill `out` with the part of each component's log density that does not depend on z."""
     for j in range(stages.size):
-        out[j] = log_c[j] - (math.lgamma(stages[j]) if stages[j] <= _PLAIN_STAGE else 0.0)
+        out[j] = log_c[j] - (math.lgamma(stages[j]) if stages[j] <= PLAIN_STAGE else 0.0)
 
 
 @jit
@@ -58,7 +58,7 @@ def mixture_log_density(constants: Floats, stages: Floats, z: float, terms: Floa
     log_z = math.log(z)
     top = -math.inf
     for j in range(stages.size):
-        if stages[j] <= _PLAIN_STAGE and 0 < z < math.inf:
+        if stages[j] <= PLAIN_STAGE and 0 < z < math.inf:
             terms[j] = constants[j] + (stages[j] - 1) * log_z - z
         else:
             terms[j] = constants[j] + log_poisson(stages[j] - 1, z)

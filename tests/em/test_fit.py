@@ -215,7 +215,15 @@ def test_order_lam_and_criterion(fit):
         floored = em.fit(X, lower=1, lam=lam)
         assert floored.lam == lam
         assert floored.dist.truncated_weights.min() >= lam
-    assert em.fit(X, lower=1, lam=0.25).order == 2
+
+
+def test_a_floor_on_the_weights_matches_brute_force():
+    starts = [
+        ed.ErlangMixture([0.5, 0.5], [a, b], 40 / b, lower=1) for a in (1, 2) for b in range(3, 14)
+    ]
+    for lam in (0.21, 0.25):
+        best = min(em.refit(X, start, lam=lam).bic for start in starts)
+        assert em.fit(X, lower=1, lam=lam).bic <= best + 0.01
 
 
 def test_right_truncation():
@@ -255,7 +263,7 @@ def test_extreme_spreads_fit_or_are_refused():
     with pytest.raises(ValueError, match="10,000,000 times.*fit_splice"):
         em.fit(np.r_[body, 1e12])
     with pytest.warns(ed.TailWarning, match="misses the small losses.*fit_splice"):
-        em.fit(10 ** rng.uniform(0, 6, 300))
+        em.fit(rng.gamma(0.1, size=2000))
     with pytest.warns(ed.ConvergenceWarning, match="limit.*fit_splice"):
         assert not em.fit(10 ** rng.uniform(0, 10, 20_000)).converged
 

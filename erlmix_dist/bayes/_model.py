@@ -1,0 +1,147 @@
+"""The PyMC model of a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+
+from erlmix_dist._distributions import erlang
+from erlmix_dist._observations import Observations
+from erlmix_dist._tally import Tally
+from erlmix_dist.bayes._distributions import (
+    ErlangGPD,
+    ErlangMixture,
+    LogWeights,
+    observe,
+    parameters_of,
+)
+from erlmix_dist.bayes._ops import Tensor, as_float, log_term
+from erlmix_dist.em._result import Fit, require_fit
+
+OBSERVED = "loss"
+LOG_SCALE_SD = 1.5  # of theta and sigma, around the fit's values
+XI_SD = 1.0
+
+Priors = Mapping[str, Any] | None
+
+
+def is_pareto(fit: Fit) -> bool:
+    return fit._settings.get("tail") == "pareto"
+
+
+def free_names(fit: Fit) -> list[str]:
+    """The model's free variables."""
+    names = ["truncated_weights", "theta"] if fit.order > 1 else ["theta"]
+    if isinstance(fit.dist, erlang.ErlangGPD):
+        names += ["tail_prob", "xi"] if is_pareto(fit) else ["tail_prob", "sigma", "xi"]
+    return names
+
+
+def largest_excess(tally: Tally, threshold: Any) -> Any:
+    """How far above the threshold the tail is known to reach."""
+    return max(tally.values[-1:].max(initial=0), tally.intervals.left.max(initial=0)) - threshold
+
+
+def start_of(fit: Fit, data: Observations) -> dict[str, Any]:
+    """The EM estimate, moved just inside the priors' support if it is on the edge."""
+    start = {name: np.array(getattr(fit.dist, name)) for name in free_names(fit)}
+    if "truncated_weights" in start:
+        shares = np.maximum(start["truncated_weights"], 1e-12)
+        start["truncated_weights"] = shares / shares.sum()
+    if isinstance(fit.dist, erlang.ErlangGPD) and "sigma" in start:
+        least = -min(1.0, fit.dist.sigma / largest_excess(data._tally, fit.dist.threshold))
+        start["xi"] = np.maximum(start["xi"], least + 1e-3)
+    return start
+
+
+def _distribution(fit: Fit, data: Observations, priors: Priors) -> Tensor:
+    """Add the priors to the model in context, and return the unnamed distribution of a loss."""
+    dist, given, context = fit.dist, dict(priors or {}), pm.modelcontext(None)
+    if unknown := set(given) - set(free_names(fit)):
+        raise ValueError(f"This model has no prior on {sorted(unknown)}. It has {free_names(fit)}.")
+
+    def prior(name: str, default: Any, *arguments: Any, **options: Any) -> Tensor:
+        if name not in given:
+            return default(name, *arguments, **options)
+        if not hasattr(given[name], "owner"):
+            raise TypeError(f"priors[{name!r}] must be an unnamed variable, like pm.Normal.dist().")
+        # A copy, so that the same priors can serve several models.
+        copy = change_dist_size(given[name], (), expand=True)
+        return context.register_rv(copy, name, dims=options.get("dims"))
+
+    context.add_coord("stage", dist.stages)
+    if dist.order > 1:
+        shares = prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims="stage")
+    else:
+        shares = pm.Deterministic("truncated_weights", as_float([1.0]), dims="stage")
+    theta = prior("theta", pm.LogNormal, np.log(dist.theta), LOG_SCALE_SD)
+
+    # Each component's mass in the window, as a batch of one-component mixtures.
+    cut = dist.threshold if isinstance(dist, erlang.ErlangGPD) else dist.upper
+    single = (as_float(np.zeros((dist.order, 1))), as_float(dist.stages[:, None]))
+    log_weights = pt.log(shares) - log_term(
+        dist.lower, cut, (theta, np.inf, -np.inf, 0, 1), *single, False
+    )
+    log_weights = log_weights - pt.logsumexp(log_weights)
+    pm.Deterministic("weights", pt.exp(log_weights), dims="stage")
+    body, window = (
+        (LogWeights(log_weights), dist.stages, theta),
+        {"lower": dist.lower, "upper": dist.upper},
+    )
+    if not isinstance(dist, erlang.ErlangGPD):
+        return ErlangMixture.dist(*body, **window)
+
+    tail_prob = prior("tail_prob", pm.Beta, 1.0, 1.0)
+    if is_pareto(fit):
+        xi = prior("xi", pm.HalfNormal, XI_SD)
+        sigma = pm.Deterministic("sigma", xi * cut)
+    else:
+        sigma = prior("sigma", pm.LogNormal, np.log(dist.sigma), LOG_SCALE_SD)
+        # Below this bound the largest loss is impossible, and NUTS would diverge against that wall.
+        least = -pt.minimum(1.0, sigma / largest_excess(data._tally, cut))
+        xi = prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=least)
+    return ErlangGPD.dist(*body, threshold=cut, tail_prob=tail_prob, xi=xi, sigma=sigma, **window)
+
+
+def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
+    """An ordinary PyMC model of a fit's data, with its stages and threshold held.
+
+    The priors are weakly informative, and do not depend on the currency unit:
+
+    =================  ==========================================================================
+    truncated_weights  Dirichlet(1, ..., 1)
+    theta, sigma       LogNormal(log of the fit's value, 1.5): within a factor of 19 either way
+    tail_prob          Beta(1, 1)
+    xi                 Normal(0, 1), above -1 and above where the largest loss becomes impossible;
+                       HalfNormal(1) for a Pareto tail
+    =================  ==========================================================================
+
+    `weights` is a deterministic, and the observed variable is `loss`.
+
+    Parameters
+    ----------
+    fit : Fit
+    priors : dict, optional
+        Unnamed variables that replace the priors above, such as `{"xi": pm.Normal.dist(0.5, 0.1)}`.
+    """
+    data = require_fit(fit, "bayes.model")
+    with pm.Model(coords={"row": np.arange(len(data))}) as built:
+        observe(OBSERVED, _distribution(fit, data, priors), data, dims="row")
+    return built
+
+
+def compressed_model(fit: Fit, nodes: Tally, offset: float, priors: Priors = None) -> pm.Model:
+    """The same model on weighted nodes, whose cost does not grow with the number of rows."""
+    seen, windows = nodes.intervals, nodes.windows
+    left = np.concatenate([nodes.values, seen.left, windows.left])
+    right = np.concatenate([nodes.values, seen.right, windows.right])
+    counts = np.concatenate([nodes.counts, seen.counts, -windows.counts])
+    with pm.Model() as built:
+        parameters = parameters_of(_distribution(fit, require_fit(fit, "bayes.sample"), priors))
+        # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
+        loglik = (parameters.term(left, right, points=True) * counts).sum() + offset
+        pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
+    return built

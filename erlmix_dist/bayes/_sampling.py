@@ -1,0 +1,121 @@
+"""From a fit to a posterior in one call."""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from erlmix_dist._distributions.erlang import ErlangGPD
+from erlmix_dist._law import Law
+from erlmix_dist._tally import Tally
+from erlmix_dist._warnings import ConvergenceWarning, warn
+from erlmix_dist.bayes import _compat, _model, _pooling
+from erlmix_dist.bayes._nodes import compressed
+from erlmix_dist.bayes._posterior import GROUP, POOLED_GROUP, Posterior, read_law, to_group
+from erlmix_dist.bayes._storage import stamped
+from erlmix_dist.em._result import Fit, require_fit
+
+ACCURACY = 0.01  # of the compression, between the search's and the final fit's
+MAX_ERROR = 0.05  # how much the compression's error may vary between draws, in log-likelihood
+
+
+def sample(
+    fit: Fit, *, priors: _model.Priors = None, pool: bool | None = None, **options: Any
+) -> Posterior:
+    """Sample the posterior of `bayes.model(fit)` with NUTS, starting at the EM estimate.
+
+    The sampler sees a compressed likelihood, whose error is checked at draws afterwards. It warns
+    about divergences, an R-hat of 1.01 or more, and a bulk ESS below 400.
+
+    Parameters
+    ----------
+    fit : Fit
+    priors : dict, optional
+        As for `bayes.model`.
+    pool : bool, optional
+        Whether risk measures also allow for the uncertainty in the stages, the order and the
+        threshold, without which their intervals are too narrow. This is the default, except with
+        your own `priors` or `model`, which belong to one set of stages.
+    **options
+        For `pm.sample`. The defaults here are 4 chains and `target_accept=0.9`. `model` may be a
+        `bayes.model(fit)` that you have added to, and is then sampled as it stands.
+    """
+    data, own_model = require_fit(fit, "bayes.sample"), options.pop("model", None)
+    if own_model is not None and priors:
+        raise ValueError("Give priors to bayes.model when you build the model, not here.")
+    custom = bool(priors) or own_model is not None
+    if pool and custom:
+        raise ValueError("pool=True uses the default priors, so it cannot go with priors or model.")
+    if options.get("return_inferencedata") is False:
+        raise ValueError("bayes.sample always returns a Posterior, whose .idata is ArviZ's object.")
+    idata_options = dict(options.pop("idata_kwargs", None) or {})
+    pointwise = idata_options.pop("log_likelihood", False)
+    options = {"chains": 4, **options, **({"idata_kwargs": idata_options} if idata_options else {})}
+    if not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
+        options.setdefault("target_accept", 0.9)
+
+    nodes, offset = compressed(data._tally, [fit.dist], ACCURACY)
+    sampled = own_model or _model.compressed_model(fit, nodes, offset, priors)
+    groups = _compat.groups_of(_compat.sample_from(sampled, _model.start_of(fit, data), options))
+    draws = groups["posterior"]
+    law = _law_of(fit, draws)
+    groups[GROUP] = stamped(to_group(law, draws), fit)
+    if own_model is None:
+        rows = {"row": np.arange(len(data))}
+        groups["observed_data"] = xr.Dataset({_model.OBSERVED: ("row", np.array(data.left))}, rows)
+        groups[GROUP].attrs["compression_error"] = _compression_error(
+            data._tally, nodes, offset, law
+        )
+    if not custom if pool is None else pool:
+        rng = np.random.default_rng(options.get("random_seed"))
+        groups[POOLED_GROUP] = to_group(_pooling.pool(fit, data._tally, len(law), rng), draws)
+    _report(groups, _model.free_names(fit))
+
+    posterior = Posterior(_compat.from_groups({k: g for k, g in groups.items() if g.data_vars}))
+    posterior.fit, posterior._priors, posterior._own_model = fit, priors, own_model
+    if pointwise:
+        posterior.compute_log_likelihood()
+    return posterior
+
+
+def _law_of(fit: Fit, draws: xr.Dataset) -> Law:
+    dist = fit.dist
+    given: dict[str, Any] = {name: name for name in ("truncated_weights", "theta")}
+    given |= {"stages": dist.stages, "lower": dist.lower, "upper": dist.upper}
+    if isinstance(dist, ErlangGPD):
+        given |= {
+            "threshold": dist.threshold,
+            **{name: name for name in ("tail_prob", "xi", "sigma")},
+        }
+    return read_law(draws, given)
+
+
+def _compression_error(tally: Tally, nodes: Tally, offset: float, law: Law) -> float:
+    """The range of the log-likelihood's error over some draws. A constant error does no harm."""
+    count = int(np.clip(2e7 / (tally.values.size + 10 * len(tally.intervals) + 1), 4, 40))
+    some = law[np.linspace(0, len(law) - 1, count).astype(int)]
+    return float(np.ptp(nodes.loglik(some) + offset - tally.loglik(some)))
+
+
+def _report(groups: dict[str, xr.Dataset], names: list[str]) -> None:
+    draws, problems = groups["posterior"][names], []
+    divergences = int(groups["sample_stats"].get("diverging", np.zeros(1)).sum())
+    if divergences:
+        problems.append(f"{divergences} divergences (raise target_accept)")
+    if draws.sizes["chain"] > 1 and draws.sizes["draw"] >= 4:
+        r_hat = np.max([values.max() for values in az.rhat(draws).values()])
+        ess = np.min([values.min() for values in az.ess(draws).values()])
+        if not r_hat < 1.01:
+            problems.append(f"R-hat up to {r_hat:.3f} (raise tune and draws)")
+        if not ess >= 400:
+            problems.append(f"a bulk ESS of only {ess:.0f} (raise draws)")
+    else:
+        problems.append("too few chains or draws to check R-hat")
+    error = groups[GROUP].attrs.get("compression_error", 0.0)
+    if not error < MAX_ERROR:
+        problems.append(
+            f"an error of {error:.2g} in the compressed log-likelihood (pass model=bayes.model(fit))"
+        )
+    if problems:
+        warn(f"The posterior may be unreliable: {'; '.join(problems)}.", ConvergenceWarning)

@@ -1,0 +1,164 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numpy.testing import assert_allclose
+from pymc import testing
+from pymc.logprob.utils import ParameterValueError
+from scipy import stats
+from support import every_kind, shared, splice
+
+import erlmix_dist as ed
+from erlmix_dist import bayes
+
+BODY = ([0.6, 0.4], [1, 5], 1.0)
+TAIL = {"threshold": 10, "tail_prob": 0.1, "xi": 0.4, "sigma": 3.0}
+# Linking in Python skips the compilers. The samplers' tests run the compiled backends.
+QUICK = pytensor.compile.mode.Mode(linker="py", optimizer="merge")
+
+
+@pytest.fixture(autouse=True)
+def quick():
+    with pytensor.config.change_flags(mode=QUICK, cxx=""):
+        yield
+
+
+def pymc_splice(**changes):
+    return bayes.ErlangGPD.dist([0.5, 0.5], [2, 7], 1.0, **{**TAIL, **changes})
+
+
+PAIRS = {
+    "mixture": lambda: (bayes.ErlangMixture.dist(*BODY), ed.ErlangMixture(*BODY)),
+    "far": lambda: (
+        pm.Truncated.dist(bayes.ErlangMixture.dist(*BODY), 60, 70),
+        ed.ErlangMixture(*BODY, lower=60, upper=70),
+    ),
+    "nested": lambda: (
+        pm.Truncated.dist(pm.Truncated.dist(bayes.ErlangMixture.dist(*BODY), 1), upper=5),
+        ed.ErlangMixture(*BODY, lower=1, upper=5),
+    ),
+    "splice": lambda: (pymc_splice(lower=1, upper=90), splice(lower=1, upper=90)),
+    "bounded": lambda: (pymc_splice(xi=-0.3), splice(xi=-0.3)),
+    "tail only": lambda: (pm.Truncated.dist(pymc_splice(xi=0), 12), splice(xi=0).truncate(12)),
+    "body only": lambda: (pm.Truncated.dist(pymc_splice(), 1, 8), splice().truncate(1, 8)),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_values_and_draws_match_scipy(name):
+    rv, dist = PAIRS[name]()
+    p = np.array([1e-9, 0.3, 0.85, 0.95, 1 - 1e-9])
+    x = np.r_[-1, dist.ppf(p[1:-1]), dist.isf(1e-4), 1e3]
+    assert_allclose(pm.logp(rv, x).eval(), dist.logpdf(x), rtol=1e-9)
+    assert_allclose(pm.logcdf(rv, x).eval(), dist.logcdf(x), rtol=1e-9)
+    assert_allclose(pm.logccdf(rv, x).eval(), dist.logsf(x), rtol=1e-9)
+    assert_allclose(pm.icdf(rv, p).eval(), dist.ppf(p), rtol=1e-6)
+    assert stats.kstest(pm.draw(rv, 1500, random_seed=0), dist.cdf).pvalue > 1e-3
+
+
+def test_hard_values():
+    methods = {"logpdf": pm.logp, "logsf": pm.logccdf, "logcdf": pm.logcdf}
+    for case in shared("hard_values.json"):
+        if case["method"] in methods:
+            rv = bayes.ErlangMixture.dist(case["weights"], case["stages"], case["theta"])
+            rv = pm.Truncated.dist(rv, case["lower"], case["upper"])
+            value = methods[case["method"]](rv, case["at"]).eval()
+            assert value == pytest.approx(case["value"], rel=1e-9), case["why"]
+
+
+def test_pymcs_own_checks():
+    class Fixed:
+        @staticmethod
+        def dist(theta, **kwargs):
+            return bayes.ErlangMixture.dist(*BODY[:2], theta, **kwargs)
+
+    def reference(method):
+        return lambda value, theta: getattr(ed.ErlangMixture(*BODY[:2], theta), method)(value)
+
+    domains = (Fixed, testing.Rplus, {"theta": testing.Rplusbig})
+    testing.check_logp(*domains, reference("logpdf"))
+    testing.check_logcdf(*domains, reference("logcdf"))
+    with pm.Model() as model:
+        bayes.ErlangMixture("x", *BODY[:2], [1.0, 2.0], lower=900, size=(3, 2))
+    medians = [ed.ErlangMixture(*BODY[:2], theta, lower=900).median() for theta in (1, 2)]
+    testing.assert_support_point_is_expected(model, np.broadcast_to(medians, (3, 2)))
+
+
+def test_censored_and_truncated_with_bounds_and_theta_for_each_row():
+    theta, lower = np.array([1.0, 2.0, 1.0, 0.5]), np.array([0, 1, 1, 3.0])
+    limit, x = np.array([800, np.inf, 60, 9]), np.array([800, 4, 60, 5.0])
+    with pm.Model(coords={"claim": range(4)}) as model:
+        inner = pm.Truncated.dist(bayes.ErlangMixture.dist(*BODY[:2], theta), lower=lower)
+        loss = pm.Censored("loss", inner, lower=None, upper=limit, observed=x, dims="claim")
+    dists = [ed.ErlangMixture(*BODY[:2], t, lower=low) for t, low in zip(theta, lower, strict=True)]
+    expected = [d.censor(upper=top).logpdf(v) for d, top, v in zip(dists, limit, x, strict=True)]
+    assert_allclose(model.compile_logp(sum=False)({})[0], expected, rtol=1e-10)
+    draws = pm.draw(loss, 2000, random_seed=1)
+    assert (draws >= lower).all()
+    assert_allclose(
+        draws.mean(axis=0),
+        [d.censor(upper=top).mean() for d, top in zip(dists, limit, strict=True)],
+        rtol=0.1,
+    )
+
+
+def test_shapes():
+    weights = np.array([[0.5, 0.5], [0.9, 0.1], [0.2, 0.8]])
+    rv = bayes.ErlangMixture.dist(weights, [1, 5], [[1.0], [2.0]])
+    assert pm.draw(rv).shape == pm.logp(rv, 1.0).eval().shape == (2, 3)
+    assert pm.logp(rv, 1.0).eval()[1, 2] == pytest.approx(
+        ed.ErlangMixture(weights[2], [1, 5], 2).logpdf(1)
+    )
+    assert pm.draw(pm.Truncated.dist(pymc_splice(size=4), 1)).shape == (4,)
+    assert pm.draw(pm.Truncated.dist(pymc_splice(), [1, 20], shape=(3, 2))).shape == (3, 2)
+    assert len(set(pm.draw(pymc_splice(shape=5)))) == 5
+
+
+@pytest.mark.parametrize("xi", [-0.1, -1e-9, 0.0, 1e-4, 0.6])
+@pytest.mark.parametrize("kind", ["observe", "stock"])
+def test_gradients_match_differences(xi, kind):
+    v = pt.dvector("v")
+    weights = pt.special.softmax(v[:2])
+    tail = {"threshold": v[3], "tail_prob": v[4], "xi": v[5], "sigma": v[6]}
+    if kind == "observe":
+        data = every_kind(splice(xi=-0.1), 80, np.random.default_rng(0))
+        with pm.Model():
+            rv = bayes.observe("x", bayes.ErlangGPD.dist(weights, [2, 7], v[2], **tail), data)
+        logp = pm.logp(rv, data.left).sum()
+    else:
+        inner = bayes.ErlangGPD.dist(weights, [2, 7], v[2] * np.array([1, 2, 0.01, 1, 1]), **tail)
+        inner = pm.Truncated.dist(
+            inner, v[7] * np.array([0, 1, 1, 11, 1]), [np.inf, 30, np.inf, np.inf, 9]
+        )
+        rv = pm.Censored.dist(inner, [0, 0, 0, 0, 2], [25, np.inf, 8, np.inf, 8])
+        logp = pm.logp(rv, pt.stack([25, 3 * v[8], 8, 14 * v[8], 2])).sum()
+    both = pytensor.function([v], [logp, pytensor.grad(logp, v)])
+    at = np.array([0.1, -0.2, 1.1, 10.01, 0.12, xi, 3.2, 1.0, 1.0])
+    differences = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(9)]
+    assert np.isfinite(differences).all()
+    assert_allclose(both(at)[1], differences, rtol=1e-5, atol=1e-5)
+
+
+def test_observe_gives_the_exact_likelihood():
+    data = every_kind(splice(), 200, np.random.default_rng(1))
+    for rv, dist in (PAIRS["mixture"](), (pymc_splice(), splice())):
+        with pm.Model() as model:
+            loss = bayes.observe("loss", rv, data)
+        assert model.compile_logp()({}) == pytest.approx(data.loglik(dist), rel=1e-10)
+        draws = pm.draw(loss, 20, random_seed=0)
+        assert ((draws >= data.lower) & (draws <= data.upper)).all()
+
+
+def test_bad_parameters():
+    with pytest.raises(ValueError, match="sum to 1"):
+        bayes.ErlangMixture.dist([0.5, 0.2], [1, 2], 1)
+    with pytest.raises(ValueError, match="whole"):
+        bayes.ErlangMixture.dist([1], [1.5], 1)
+    with pytest.raises(ValueError, match="same length"):
+        bayes.ErlangMixture.dist([1], [1, 2], 1)
+    for changes in ({"sigma": -1}, {"tail_prob": 1.5}, {"lower": 11}):
+        with pytest.raises(ParameterValueError):
+            pm.logp(pymc_splice(**changes), 12).eval()
+    with pm.Model(), pytest.raises(TypeError, match="ErlangMixture.dist"):
+        bayes.observe("x", pm.Gamma.dist(1, 1), [1.0])
