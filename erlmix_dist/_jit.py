@@ -52,6 +52,11 @@ def jit_sums(function: F) -> F:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def jit_inline(function: F) -> F:
+    """Compile a small function into the loops that call it."""
+    return _compile(function, fastmath={"contract"}, forceinline=True)
+
+
 def plain(values: Numbers) -> Floats:
     """The one array type that kernels are compiled for. Any other would compile them again."""
     return np.require(values, np.float64, ("C", "W", "E"))

@@ -1,4 +1,4 @@
-"""The compiled mathematics behind the PyMC distributions: one log term with its gradient, and draws.
+"""The compiled mathematics behind the PyMC distributions: one log term with its gradient.
 
 A term is the log density at a point, or the log mass of an interval, of
 
@@ -13,11 +13,10 @@ import math
 import numpy as np
 
 from erlmix_dist._jit import jit
-from erlmix_dist._kernels import spliced
 from erlmix_dist._kernels.gamma import log_add, log_mass, log_poisson
 from erlmix_dist._kernels.gpd import cumulative_hazard, gpd_log_density, gpd_log_mass
-from erlmix_dist._kernels.mixture import PLAIN_STAGE, density_constants, mixture_log_mass
 from erlmix_dist._types import Floats
+from erlmix_dist.bayes._blocks import body_points
 
 THETA, CUT, LOG_TAIL, XI, SIGMA = range(5)  # the columns of `par`
 LEFT, RIGHT = 5, 6  # follow them in a row's slopes
@@ -124,98 +123,39 @@ def log_terms(
     par: Floats,
     log_c: Floats,
     stages: Floats,
+    table: Floats,
     weight: Floats,
     points: bool,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """Each row's term, and the gradient of sum(weight * term) in left, right, par and log_c.
+    """Each row's term, its slopes in left and right, and the gradient of sum(weight * term).
 
-    `par`, `weight`, and `log_c` with `stages`, have one row for all or one for each. With `points`,
-    a row whose ends are equal is a point; otherwise it is an empty interval.
+    That gradient is in `par` and `log_c`. `par`, `weight`, and `log_c` with `stages`, have one row
+    for all or one for each. With `points`, a row whose ends are equal is a point; otherwise it is
+    an empty interval. `table` is empty, or `power_table` of `left`.
     """
     rows, order = left.size, stages.shape[1]
     value, in_left, in_right = np.empty(rows), np.empty(rows), np.zeros(rows)
     in_par, in_log_c = np.zeros(par.shape), np.zeros(log_c.shape)
-    constants, share, slope = np.empty(order), np.empty(order), np.empty(7)
+    share, slope, done = np.empty(order), np.empty(7), np.zeros(rows, np.bool_)
+    if points and log_c.shape[0] == 1:
+        theta, cut = par[:, THETA], par[:, CUT]
+        body_points(
+            left, right, theta, cut, log_c[0], stages[0], table, weight,
+            value, in_left, in_par[:, THETA], in_log_c[0], done,
+        )  # fmt: skip
     for i in range(rows):
+        if done[i]:
+            continue
         p, c = min(i, par.shape[0] - 1), min(i, log_c.shape[0] - 1)
-        w, x, theta = weight[min(i, weight.size - 1)], left[i], par[p, THETA]
-        if c == i:
-            density_constants(log_c[c], stages[c], constants)
-        is_point = points and x == right[i]
-        if is_point and 0 < x <= par[p, CUT] and x < PLAIN_STAGE * theta:
-            # The common row, kept free of calls and slices.
-            z = x / theta
-            log_z, top = math.log(z), -math.inf
-            for j in range(order):
-                term = constants[j] + (stages[c, j] - 1) * log_z
-                if stages[c, j] > PLAIN_STAGE:
-                    term = constants[j] + log_poisson(stages[c, j] - 1, z) + z
-                share[j] = term
-                top = term if term > top else top
-            total = mean_stage = 0.0
-            for j in range(order):
-                share[j] = math.exp(share[j] - top) if share[j] > top - 36 else 0.0
-                total += share[j]
-                mean_stage += share[j] * stages[c, j]
-            if total > 0:
-                value[i], inverse = top - z + math.log(total / theta), 1 / total
-                mean_stage *= inverse
-                for j in range(order):
-                    in_log_c[c, j] += w * inverse * share[j]
-                in_par[p, THETA] += w * (z - mean_stage) / theta
-                in_left[i] = w * (mean_stage - 1 - z) / x
-                continue
         share[:] = 0.0
         slope[:] = 0.0
-        if is_point:
-            value[i] = _point(x, par[p], log_c[c], stages[c], share, slope)
+        if points and left[i] == right[i]:
+            value[i] = _point(left[i], par[p], log_c[c], stages[c], share, slope)
         else:
-            value[i] = _interval(x, right[i], par[p], log_c[c], stages[c], share, slope)
-        in_left[i], in_right[i] = w * slope[LEFT], w * slope[RIGHT]
+            value[i] = _interval(left[i], right[i], par[p], log_c[c], stages[c], share, slope)
+        in_left[i], in_right[i], w = slope[LEFT], slope[RIGHT], weight[min(i, weight.size - 1)]
         for k in range(5):
             in_par[p, k] += w * slope[k]
         for j in range(order):
             in_log_c[c, j] += w * share[j]
     return value, in_left, in_right, in_par, in_log_c
-
-
-@jit
-def quantiles(u: Floats, log_weights: Floats, stages: Floats, scalars: Floats) -> Floats:
-    """The u-quantile of each row's distribution.
-
-    A row of `scalars` is theta, lower, upper and then, for a splice, its threshold, tail_prob, xi,
-    sigma and the window in which tail_prob is defined. There is one row for all, or one for each.
-    """
-    draws = scalars.shape[0]
-    p = np.empty((draws, u.size // max(draws, 1)))
-    q, par, log_c = np.empty(p.shape), np.empty((draws, 8)), np.empty(stages.shape)
-    starts, ends = np.empty((draws, 3)), np.empty((draws, 3))  # below, in and above the window
-    for d in range(draws):
-        row = scalars[d]
-        par[d, spliced.THETA], par[d, spliced.LOWER], par[d, spliced.UPPER] = row[0], row[1], row[2]
-        par[d, spliced.CUT], par[d, spliced.TAIL_PROB] = row[2], 0.0
-        par[d, spliced.XI], par[d, spliced.SIGMA] = 0.0, 1.0
-        if row.size > 3:
-            for k in range(4):
-                par[d, (spliced.CUT, spliced.TAIL_PROB, spliced.XI, spliced.SIGMA)[k]] = row[3 + k]
-            par[d, spliced.LOWER], par[d, spliced.UPPER] = row[7], row[8]
-        low, high = par[d, spliced.LOWER], par[d, spliced.CUT]
-        body = mixture_log_mass(log_weights[d], stages[d], low / row[0], (high - low) / row[0])
-        for j in range(stages.shape[1]):
-            log_c[d, j] = log_weights[d, j] - body + math.log1p(-par[d, spliced.TAIL_PROB])
-        starts[d, 0], starts[d, 1], starts[d, 2] = 0.0, row[1], row[2]
-        ends[d, 0], ends[d, 1], ends[d, 2] = row[1], row[2], math.inf
-    spliced.tail_coefficients(par)
-    logs = spliced.log_probability(log_c, stages, par, starts, ends)
-    for d in range(draws):
-        below, inside, above = math.exp(logs[d, 0]), math.exp(logs[d, 1]), math.exp(logs[d, 2])
-        for i in range(p.shape[1]):
-            level = u[d * p.shape[1] + i]
-            p[d, i], q[d, i] = below + level * inside, above + (1 - level) * inside
-    guess = np.empty(p.shape)
-    guess[:] = math.nan
-    x, out = spliced.quantile(log_c, stages, par, p, q, guess), np.empty(u.size)
-    for d in range(draws):
-        for i in range(p.shape[1]):
-            out[d * p.shape[1] + i] = min(max(x[d, i], scalars[d, 1]), scalars[d, 2])
-    return out

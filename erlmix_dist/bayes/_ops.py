@@ -1,21 +1,30 @@
 """PyTensor Ops around the compiled kernels, for the C and the numba backend."""
 
+import functools
+import hashlib
+import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from numpy import ascontiguousarray as flat
+from pymc.pytensorf import constant_fold
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph.basic import Apply
-from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 from erlmix_dist._jit import jit
 from erlmix_dist._types import Floats
+from erlmix_dist.bayes._blocks import NO_TABLE, power_table
 from erlmix_dist.bayes._compat import PortableOp
-from erlmix_dist.bayes._kernels import log_terms, quantiles
+from erlmix_dist.bayes._inversion import quantiles
+from erlmix_dist.bayes._kernels import log_terms
 
 Tensor = Any
+_ONE = np.ones(1)
 
 
 def as_float(value: Any) -> Tensor:
@@ -29,111 +38,109 @@ def as_float(value: Any) -> Tensor:
     return pt.as_tensor_variable(np.asarray(value, dtype=np.float64))
 
 
-@jit
-def _pull_back(
-    left: Floats,
-    right: Floats,
-    par: Floats,
-    log_c: Floats,
-    stages: Floats,
-    weight: Floats,
-    in_left: Floats,
-    in_right: Floats,
-    in_par: Floats,
-    in_log_c: Floats,
-    points: bool,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The gradient for these row weights. Where all are equal, the forward pass has it already."""
-    for i in range(weight.size):
-        if weight[i] != weight[0]:
-            return log_terms(left, right, par, log_c, stages, weight, points)[1:]
-    w = weight[0] if weight.size else 0.0
-    for gradient in (in_left, in_right, in_par.ravel(), in_log_c.ravel()):
-        for i in range(gradient.size):
-            gradient[i] *= w
-    return in_left, in_right, in_par, in_log_c
+@functools.cache
+def _for_any_array(kernel: Any, *ndims: int) -> Any:
+    """The kernel, compiled once for read-only arrays, which serves writable ones too.
+
+    PyTensor mixes the two freely, and each mix would otherwise be compiled afresh.
+    """
+    arrays = [numba.types.Array(numba.float64, ndim, "C", readonly=True) for ndim in ndims]
+    kernel.compile(tuple(array if array.ndim else numba.boolean for array in arrays))
+    kernel.disable_compile()
+    return kernel
 
 
 class _KernelOp(PortableOp):
-    """An Op whose work is one function, which runs as it is or compiled by numba.
-
-    That function copies its arguments, so the kernels only ever see the one array type that their
-    cached machine code takes.
-    """
+    """An Op whose work is one function, which runs as it is or compiled by numba."""
 
     __props__ = ("points",)
 
     def __init__(self, points: bool = False) -> None:
         self.points = points
 
-    def function(self) -> Callable[..., Any]:
+    @staticmethod
+    def function(points: bool) -> Callable[..., Any]:
         raise NotImplementedError
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        results = self.function()(*inputs)
+        results = self.function(self.points)(*inputs)
         for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
             output[0] = result
 
 
-@numba_funcify.register(_KernelOp)
-def _compiled(op: _KernelOp, **_: Any) -> Any:
-    return numba.njit(op.function())
+@register_funcify_and_cache_key(_KernelOp)
+def _compiled(op: _KernelOp, node: Any = None, **_: Any) -> tuple[Any, str]:
+    # The kernels' names change with their source, so PyTensor's own cache never goes stale.
+    names = f"{op}{log_terms.__qualname__}{quantiles.__qualname__}{os.path.getmtime(__file__)}"
+    return numba.njit(op.function(op.points)), hashlib.sha256(names.encode()).hexdigest()
 
 
 class LogTerms(_KernelOp):
     """`log_terms` with unit weights. Only the first output is for use: the rest serve its gradient."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        left, right, par, log_c, _ = inputs
+        left, right, par, log_c, *_ = inputs
         return Apply(self, list(inputs), [x.type() for x in (left, left, right, par, log_c)])
 
     def shapes(self, shapes: Any) -> list[Any]:
         return [shapes[0], *shapes[:4]]
 
-    def function(self) -> Callable[..., Any]:
-        points = self.points
+    @staticmethod
+    @functools.cache
+    def function(points: bool) -> Callable[..., Any]:
+        kernel = _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 1, 0)
 
-        def forward(left: Floats, right: Floats, par: Floats, log_c: Floats, stages: Floats) -> Any:
-            return log_terms(
-                left.copy(),
-                right.copy(),
-                par.copy(),
-                log_c.copy(),
-                stages.copy(),
-                np.ones(1),
-                points,
+        def forward(*a: Floats) -> Any:
+            return kernel(
+                flat(a[0]), flat(a[1]), flat(a[2]), flat(a[3]), flat(a[4]), flat(a[5]), _ONE, points
             )
 
         return forward
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 5] * 4 + [[False] * 5]
+        return [[True] * 5] * 4 + [[False] * 5] * 2
 
     def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        fixed = [DisconnectedType()(), DisconnectedType()()]
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
             second = [grad_not_implemented(self, i, inputs[i], "No Hessian.") for i in range(4)]
-            return [*second, DisconnectedType()()]
-        pulled = PullBack(self.points)(*inputs, as_float(cotangents[0]), *outputs[1:])
-        return [*pulled, DisconnectedType()()]
+            return [*second, *fixed]
+        weight = as_float(cotangents[0])
+        pulled = PullBack(self.points)(*inputs, weight, *outputs[3:])
+        return [weight * outputs[1], weight * outputs[2], *pulled, *fixed]
+
+
+@jit
+def _all_equal(weight: Floats) -> bool:
+    same = True
+    for i in range(weight.size):
+        same &= weight[i] == weight[0]
+    return same and weight.size > 0
 
 
 class PullBack(_KernelOp):
-    """The gradient of `LogTerms`."""
+    """The gradient of `LogTerms` in its parameters. For equal weights, the forward pass has it."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [x.type() for x in inputs[:4]])
+        return Apply(self, list(inputs), [x.type() for x in inputs[2:4]])
 
     def shapes(self, shapes: Any) -> list[Any]:
-        return list(shapes[:4])
+        return list(shapes[2:4])
 
-    def function(self) -> Callable[..., Any]:
-        points = self.points
+    @staticmethod
+    @functools.cache
+    def function(points: bool) -> Callable[..., Any]:
+        kernel, all_equal = (
+            _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 1, 0),
+            _for_any_array(_all_equal, 1),
+        )
 
         def backward(*a: Floats) -> Any:
-            return _pull_back(
-                a[0].copy(), a[1].copy(), a[2].copy(), a[3].copy(), a[4].copy(),
-                a[5].copy(), a[6].copy(), a[7].copy(), a[8].copy(), a[9].copy(), points,
-            )  # fmt: skip
+            weight = flat(a[6])
+            if all_equal(weight):
+                return weight[0] * flat(a[7]), weight[0] * flat(a[8])
+            data = (flat(a[0]), flat(a[1]), flat(a[2]), flat(a[3]), flat(a[4]), flat(a[5]))
+            return kernel(*data, weight, points)[3:]
 
         return backward
 
@@ -147,11 +154,19 @@ class Quantiles(_KernelOp):
     def shapes(self, shapes: Any) -> list[Any]:
         return [shapes[0]]
 
-    def function(self) -> Callable[..., Any]:
+    @staticmethod
+    def function(points: bool) -> Callable[..., Any]:
         def invert(u: Floats, log_weights: Floats, stages: Floats, scalars: Floats) -> Floats:
             return quantiles(u.copy(), log_weights.copy(), stages.copy(), scalars.copy())
 
         return invert
+
+
+def folded(tensor: Tensor) -> Tensor:
+    """A constant in place of an expression of constants."""
+    if any(not isinstance(root, Constant) for root in graph_inputs([tensor])):
+        return tensor
+    return as_float(constant_fold([tensor], raise_not_constant=False)[0])
 
 
 def is_shared(*tensors: Tensor, core: int = 0) -> bool:
@@ -194,10 +209,15 @@ def log_term(
 ) -> Tensor:
     """The log mass of (left, right], or with `points` the log density where they are equal."""
     shape, arrays = _layout([left, right], par, log_c, stages, together=False)
-    return LogTerms(points)(*arrays)[0].reshape(shape, ndim=len(shape))
+    table = NO_TABLE
+    if points and is_shared(*map(as_float, par)) and is_shared(log_c, stages, core=1):
+        x, powers = (getattr(folded(as_float(known)), "data", None) for known in (left, stages))
+        if x is not None and powers is not None:
+            table = power_table(x.ravel(), powers.ravel())
+    return LogTerms(points)(*arrays, as_float(table))[0].reshape(shape, ndim=len(shape))
 
 
 def quantile(u: Tensor, scalars: Sequence[Tensor], log_weights: Tensor, stages: Tensor) -> Tensor:
-    """The u-quantile. See `_kernels.quantiles` for `scalars`."""
+    """The u-quantile. See `_inversion.quantiles` for `scalars`."""
     shape, (u, par, log_weights, stages) = _layout([u], scalars, log_weights, stages, together=True)
     return Quantiles()(u, log_weights, stages, par).reshape(shape, ndim=len(shape))

@@ -17,12 +17,12 @@ from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is
 from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import _truncated
 from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
-from pymc.pytensorf import constant_fold, normalize_rng_param
+from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from erlmix_dist._tally import distinct_pairs
 from erlmix_dist.bayes._compat import uniform_with_next_rng
-from erlmix_dist.bayes._ops import Tensor, as_float, is_shared, log_term, quantile
+from erlmix_dist.bayes._ops import Tensor, as_float, folded, is_shared, log_term, quantile
 
 _NOTHING = -np.inf
 
@@ -58,7 +58,7 @@ class Parameters:
         low = self.lower if lower is None else pt.maximum(self.lower, as_float(lower))
         high = self.upper if upper is None else pt.minimum(self.upper, as_float(upper))
         return Parameters(
-            self.log_weights, self.stages, self.theta, _folded(low), _folded(high), self.tail
+            self.log_weights, self.stages, self.theta, folded(low), folded(high), self.tail
         )
 
     def term(self, left: Tensor, right: Tensor, points: bool = False) -> Tensor:
@@ -114,11 +114,6 @@ class Parameters:
         return check(
             result, tail_prob > 0, tail_prob < 1, sigma > 0, msg="0 < tail_prob < 1, sigma > 0"
         )
-
-
-def _folded(tensor: Tensor) -> Tensor:
-    """A constant in place of an expression of constants."""
-    return as_float(constant_fold([tensor], raise_not_constant=False)[0])
 
 
 def _signature(scalars: int) -> str:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pymc import testing
 from pymc.logprob.utils import ParameterValueError
-from scipy import stats
+from scipy import special, stats
 from support import every_kind, shared, splice
 
 import erlmix_dist as ed
@@ -148,6 +148,20 @@ def test_observe_gives_the_exact_likelihood():
         assert model.compile_logp()({}) == pytest.approx(data.loglik(dist), rel=1e-10)
         draws = pm.draw(loss, 20, random_seed=0)
         assert ((draws >= data.lower) & (draws <= data.upper)).all()
+
+
+@pytest.mark.parametrize("theta", [1e-3, 0.8, 1.0, 1e3])
+def test_many_fixed_rows_near_and_far_from_their_scale(theta):
+    stages, weights = [1, 6, 40, 300], np.array([0.6, 0.3, 0.09, 0.01])
+    x = ed.ErlangMixture(weights, stages, 1.0).rvs(size=3001, random_state=0)
+    scale, uneven = pt.dscalar("scale"), np.linspace(0, 1, x.size)
+    logp = pm.logp(bayes.ErlangMixture.dist(weights, stages, scale), x)
+    slopes = [pytensor.grad(total, scale) for total in (logp.sum(), logp @ uneven)]
+    values, *slopes = pytensor.function([scale], [logp, *slopes])(theta)
+    terms = np.log(weights) + stats.gamma.logpdf(x[:, None], stages, scale=theta)
+    assert_allclose(values, special.logsumexp(terms, axis=1), rtol=1e-11)
+    each = (x / theta - special.softmax(terms, axis=1) @ stages) / theta
+    assert_allclose(slopes, [each.sum(), each @ uneven], rtol=1e-9)
 
 
 def test_bad_parameters():

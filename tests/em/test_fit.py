@@ -262,8 +262,9 @@ def test_extreme_spreads_fit_or_are_refused():
     assert em.fit(np.r_[body, 1e6]).dist.median() == pytest.approx(np.median(body), rel=0.1)
     with pytest.raises(ValueError, match="10,000,000 times.*fit_splice"):
         em.fit(np.r_[body, 1e12])
-    with pytest.warns(ed.TailWarning, match="misses the small losses.*fit_splice"):
-        em.fit(rng.gamma(0.1, size=2000))
+    for size in (1000, 2000, 3000):
+        with pytest.warns(ed.ErlmixWarning, match="cannot serve.*fit_splice"):
+            em.fit(10 ** rng.uniform(0, 10, size))
     with pytest.warns(ed.ConvergenceWarning, match="limit.*fit_splice"):
         assert not em.fit(10 ** rng.uniform(0, 10, 20_000)).converged
 

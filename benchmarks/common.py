@@ -1,0 +1,100 @@
+"""What the benchmarks share: the real data, timing, and the unit U."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import erlmix_dist as ed
+
+# Yin and Lin (2016), Table A3.
+SOA_STAGES = np.array(
+    [6, 12, 15, 20, 25, 30, 40, 50, 65, 85, 115, 155, 200, 250, 300, 370, 480, 550, 1100]
+)
+SOA_THETA = 3574.662
+
+SOURCES = {
+    "soa": "column size of the data set soa in the R package ReIns",
+    "secura": "column size of the data set secura in the R package ReIns",
+    "danish": "column loss: the data set danish in the R package evir",
+    "unemployment": "columns spell and censor1 of the data set UnempDur in the R package Ecdat",
+    "lossalae": "columns loss and censored of the data set loss in the R package copula",
+    "channing": "the data set channing in the R package KMsurv",
+    "bcdeter": "the data set bcdeter in the R package KMsurv",
+    "gdental": "columns lower, upper and count: the data set gdental in the R package actuar",
+    "fremtpl2sev": "column loss: the data set freMTPL2sev in the R package CASdatasets",
+}
+_READERS = {
+    "soa": lambda t: ed.Observations(t["size"], lower=25_000),
+    "secura": lambda t: ed.Observations(t["size"], lower=1_200_000),
+    "danish": lambda t: ed.Observations(t.loss, lower=1),
+    "unemployment": lambda t: ed.Observations(t.spell, censored=t.censor1 == 0),
+    "lossalae": lambda t: ed.Observations(t.loss, censored=t.censored),
+    "channing": lambda t: ed.Observations(t.age, censored=t.death == 0, lower=t.ageentry),
+    "bcdeter": lambda t: ed.Observations.from_intervals(t.lower, t.upper.fillna(np.inf)),
+    "gdental": lambda t: ed.Observations.from_intervals(t.lower, t.upper, counts=t["count"]),
+    "fremtpl2sev": lambda t: ed.Observations(t.loss),
+}
+
+
+def read_real(folder, name):
+    """A real data set from `folder`/`name`.csv."""
+    path = Path(folder) / f"{name}.csv"
+    if not path.exists():
+        sys.exit(f"{path} is missing. It is {SOURCES[name]}, saved as CSV.")
+    return _READERS[name](pd.read_csv(path))
+
+
+def arguments(description, sections, data=True):
+    """The usual options: which sections to run, and where the real data are."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    if data:
+        parser.add_argument("--data", type=Path, required=True, help="folder of the CSV files")
+    return parser
+
+
+def fastest(*works, repeat=5):
+    """The least time of each piece of work, taken in turns so that they share the machine's mood."""
+    times = np.empty((repeat + 1, len(works)))
+    for row in times:
+        for i, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            row[i] = time.perf_counter() - start
+    best = times[1:].min(axis=0)  # the first round compiles and fills caches
+    return best if len(works) > 1 else best[0]
+
+
+def unit(soa):
+    """U: one textbook E-step on the SOA claims with the 19 published stages."""
+    x = np.array(soa.left)
+    return fastest(lambda: stats.gamma.pdf(x[:, None], SOA_STAGES, scale=SOA_THETA), repeat=10)
+
+
+def show(title, rows):
+    """Print a Markdown table from a list of dicts."""
+    frame = pd.DataFrame(rows).astype(object).where(lambda f: f.notna(), "")
+
+    def cell(value):
+        if isinstance(value, float):
+            return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+        return str(value)
+
+    lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy().tolist()]
+    print(f"\n### {title}\n")
+    print("\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines), flush=True)
+
+
+def example_4_1():
+    """Yin and Lin's seven components."""
+    return ed.ErlangMixture(np.full(7, 1 / 7), [8, 20, 40, 65, 95, 130, 170], 1, lower=1)
+
+
+def table_1_splice():
+    """The model of Yin, Lin and Yuan's simulation."""
+    return ed.ErlangGPD([0.5, 0.5], [2, 7], 1, threshold=10, tail_prob=0.1, xi=0.4, sigma=3)
