@@ -59,7 +59,7 @@ def arguments(description, sections, data=True):
 
 
 def fastest(*works, repeat=5):
-    """The least time of each piece of work, taken in turns so that they share the machine's mood."""
+    """The least time of each piece of work, taken in turns to share any slow spell."""
     times = np.empty((repeat + 1, len(works)))
     for row in times:
         for i, work in enumerate(works):

@@ -1,8 +1,8 @@
 """How often do 90% intervals contain the true 99% VaR and TVaR?
 
 The posterior draws come straight from the Metropolis sampler that `bayes.sample` pools with. With
-the stages held it targets the same posterior as NUTS, which a test checks, and it needs no compiling
-for each sample.
+the stages held it targets the same posterior as NUTS, which a test checks, and it needs no
+compiling for each sample.
 """
 
 import warnings

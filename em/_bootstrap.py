@@ -78,7 +78,7 @@ def _replicate(
     counts = data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
     drawn = np.random.default_rng(seed).multinomial(round(counts.sum()), counts / counts.sum())
     sample = data._with_counts(drawn.astype(np.float64))
-    # The row with the widest window may not be drawn, but every replicate must describe that window.
+    # The row with the widest window may not be drawn, but each replicate must keep that window.
     vars(sample)["_tally"] = replace(sample._tally, lower=fit.dist.lower, upper=fit.dist.upper)
     start = [fit.dist] if fit.method == "refit" else []
     try:

@@ -15,7 +15,7 @@ from erlmix_dist._types import Flags, Floats, Numbers
 from erlmix_dist.em._compress import SEARCH, compress
 from erlmix_dist.em._iscad import SOLVE, penalised_em
 from erlmix_dist.em._likelihood import merge_losses
-from erlmix_dist.em._newton import newton
+from erlmix_dist.em._newton import newton, steepest_stage
 
 MAX_FITTED_STAGE = 10**8
 
@@ -124,7 +124,8 @@ class Engine:
         spans[:, 1] = np.minimum(right, self.cut) - spans[:, 0]
         spans[:, 2] = np.append(seen.counts, -windows.counts)
         spans[:, 3] = self._tail_share(right)
-        frame = np.array([small.lower, self.cut - small.lower, self.reach])
+        narrowest = math.sqrt(self.reach * self.theta_floor)
+        frame = np.array([small.lower, self.cut - small.lower, self.reach, narrowest])
         return Terms(exact, spans, frame, right, offset)
 
     def _clip(self, theta: float) -> float:
@@ -192,6 +193,11 @@ class Engine:
             mixture.replacing(slice(j, j + 2), log_weights[j : j + 1], stages[j : j + 1])
             for j in losses.argsort(kind="stable")[:most]
         ]
+
+    def spikes(self, mixture: Mixture) -> bool:
+        """Whether a stage far beyond a right truncation point makes a spike of the ties there."""
+        steepest = steepest_stage(self.terms(mixture.theta).frame, mixture.theta)
+        return mixture.order > 1 and mixture.stages.max() > steepest + math.sqrt(steepest)
 
     def complete_size(self, mixture: Mixture) -> float:
         """The sample size if no row's own window had hidden any loss from the widest one."""

@@ -6,7 +6,8 @@ has the weight exp(b[j]). Untruncated weights are barely identified, so they nev
 `exact` has a row (x, log x, count) for each node. `spans` has a row (left, width, count, extra)
 for each interval, and one with a negative count for each truncation window. `extra` is a splice's
 tail mass in that span, on a scale where the whole tail weighs 1; it is 0 for a plain mixture.
-`frame` is the widest window's (lower, width), then the largest amount observed.
+`frame` is the widest window's (lower, width), the largest amount observed, and the least width
+that ties allow a component at the top of the window.
 """
 
 import math

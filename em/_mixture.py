@@ -105,7 +105,7 @@ def _check_spread(tally: Tally) -> None:
     small = tally.counts[: np.searchsorted(tally.values, least)].sum()
     if small + spans.counts[spans.right < least].sum() > tally.n / 2:
         raise ValueError(
-            f"The largest loss, {tally.reach:.6g}, is more than {MAX_SPREAD:,.0f} times the median, "
+            f"The largest loss, {tally.reach:.6g}, is over {MAX_SPREAD:,.0f} times the median, "
             "which is the limit for an Erlang mixture. Check it for an error, or use em.fit_splice."
         )
 

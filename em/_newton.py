@@ -41,7 +41,7 @@ def _damped_step(
             if q == last:
                 for j in range(a.size):
                     value += damping * (members[j] + 0.1) * a[j]
-            elif q % 2 == 1 and (p == q or p == last):
+            elif q % 2 == 1 and p in (q, last):
                 value += damping * (members[q // 2] + 0.1) * (a[q // 2] + (0.5 if p == q else 0.0))
             elif p == q:
                 value += damping * (members[q // 2] + 0.1)
@@ -63,6 +63,14 @@ def _damped_step(
         for c in range(np.uint64(i)):
             solution[c] -= factor[i, c] * solved
     return True
+
+
+@jit
+def steepest_stage(frame: Floats, theta: float) -> float:
+    """The largest stage that rises towards a right truncation point no faster than ties allow."""
+    if frame[1] == math.inf or frame[3] == 0:
+        return math.inf
+    return 1 + (frame[0] + frame[1]) * (1 / theta + 1 / frame[3])
 
 
 @jit
@@ -100,11 +108,14 @@ def newton(
     # A component much beyond the data is not identified, and under right truncation it would
     # become a spike on the bound. The margin is in sqrt(stage), where 1 is two standard deviations.
     margin = 2.0 if frame[1] == math.inf else 1.5
+    for j in range(order):
+        a[j] = min(a[j], steepest_stage(frame, theta)) if free[j] else a[j]
     value = log_likelihood(exact, spans, frame, b, a, theta, rows)
     damping, slow = 1e-3, 0
     for _ in range(max_steps):
         derivatives(exact, spans, frame, b, a, theta, free, rows, gradient, curvature, members)
         cap, heaviest = (math.sqrt(frame[2] / theta) + margin) ** 2, 0
+        cap = min(cap, steepest_stage(frame, theta))
         for j in range(order):
             low[2 * j], high[2 * j] = -math.inf, math.inf
             low[2 * j + 1], high[2 * j + 1] = -math.log(a[j]), max(math.log(cap / a[j]), 0.0)
@@ -133,10 +144,12 @@ def newton(
                     length = min(length, room / abs(step[p])) if step[p] != 0 else length
                 if slope < tolerance * (1 if damping <= 1e-5 else 1e-3):
                     return theta, value, True
+                new_theta = theta * math.exp(length * step[last])
                 for j in range(order):
                     new_b[j] = b[j] + length * step[2 * j]
                     new_a[j] = max(a[j] * math.exp(length * step[2 * j + 1]), 1.0)
-                new_theta = theta * math.exp(length * step[last])
+                    if free[j] and new_theta > theta:
+                        new_a[j] = min(new_a[j], steepest_stage(frame, new_theta))
                 new_value = log_likelihood(exact, spans, frame, new_b, new_a, new_theta, rows)
                 if new_value > value:
                     break

@@ -69,7 +69,7 @@ class _Procedure:
         return _Run(*self.engine.em(start, lam, self.tol, _MAX_STEPS, rule, FINE))
 
     def adjust(self, run: _Run) -> _Run:
-        """Move single stages by 1 for as long as the log-likelihood improves (their section 4.2)."""
+        """Move single stages by 1 while the log-likelihood improves (their section 4.2)."""
         order = run.mixture.order
         moves = [(j, 1) for j in reversed(range(order))] + [(j, -1) for j in range(order)]
         while True:

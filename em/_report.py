@@ -32,7 +32,7 @@ def check_identified(tally: Tally) -> None:
     if highest <= min(values[:1].min(initial=np.inf), spans.right.min(initial=np.inf)):
         raise ValueError(
             f"The data are constant: every row, from row 0 on, agrees with the one amount "
-            f"{highest:.10g}, so they cannot identify a fit. It needs at least two different values."
+            f"{highest:.10g}, so they cannot identify a fit. That takes two different values."
         )
 
 
@@ -44,8 +44,8 @@ def check_small_losses(fit: Fit, tally: Tally, remedy: str) -> None:
     fitted = float(fit.dist.cdf(edge))
     if fit.converged and share - fitted > 0.1 + 2 / math.sqrt(tally.n):
         warn(
-            f"The fit misses the small losses: it puts {fitted:.0%} below {edge:.4g}, where the data "
-            f"have {share:.0%}. One common scale cannot serve losses this spread out. {remedy}",
+            f"The fit misses the small losses: it puts {fitted:.0%} below {edge:.4g}, where "
+            f"the data have {share:.0%}. One scale cannot serve losses this spread out. {remedy}",
             TailWarning,
         )
 

@@ -108,11 +108,13 @@ class Rounding:
             if mixture.order == 1 or support.min() > 1.001:
                 break
             mixture = mixture.only(np.arange(mixture.order) != support.argmin())
+        if self.found and self.engine.spikes(mixture):
+            return
         if keep_best(self.found, in_order(mixture)) and self.goal.admits(mixture):
             self._best = min(self._best, self.goal.score(mixture))
 
     def climb(self, budget: int) -> None:
-        """Move single stages while that helps. Under a floor on the weights, bounds prune little."""
+        """Move single stages while that helps. Bounds prune little under a floor on weights."""
         waiting = sorted(self.found.values(), key=self.goal.score)[:3]
         while waiting and budget > 0:
             mixture = waiting.pop(0)

@@ -68,7 +68,8 @@ def select(
     if goal.lam:
         search.balance()
     for seed in (*seeds, *search.balanced):
-        rounding.settle(seed)
+        if not engine.spikes(seed):
+            rounding.settle(seed)
     relaxed = [*search.found.values(), *search.above_lam.values()]
     rounding.run(relaxed, _BRANCHES if rivals else _BRANCHES // 5)
     if goal.lam:

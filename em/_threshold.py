@@ -136,7 +136,8 @@ class AtThreshold:
     def refit(self, bodies: Sequence[Mixture], goal: Goal) -> Splice:
         """The best of these bodies here, with their stages held."""
         fitted = [self.engine.newton(self.moved(body), False, 0.003) for body in bodies]
-        return self.couple(min(fitted, key=goal.score))
+        smooth = [body for body in fitted if not self.engine.spikes(body)]
+        return self.couple(min(smooth, key=goal.score) if smooth else self.search(goal).best)
 
     def search(self, goal: Goal, seeds: Sequence[Mixture] = (), rivals: bool = False) -> Selection:
         """The body's order and stages, chosen afresh."""

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
     from erlmix_dist._loading import load
     from erlmix_dist._observations import Observations
+    from erlmix_dist._reader.claims import read_claims
     from erlmix_dist._sums import compound, convolve
 
 __version__ = "0.1.0"
@@ -34,6 +35,7 @@ __all__ = [
     "compound",
     "convolve",
     "load",
+    "read_claims",
 ]
 
 _HOMES = {
@@ -43,6 +45,7 @@ _HOMES = {
     "compound": "_sums",
     "convolve": "_sums",
     "load": "_loading",
+    "read_claims": "_reader.claims",
 }
 _MODULES = ("bayes", "diagnostics", "em", "plots", "risk")
 

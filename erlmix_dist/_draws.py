@@ -35,7 +35,7 @@ class Draws(ABC):
         return None
 
     def dist(self, *index: int) -> ErlangFamily:
-        """One draw as a SciPy distribution: `dist(draw)`, or `dist(chain, draw)` for a posterior."""
+        """One draw as a SciPy distribution: `dist(draw)`, or `dist(chain, draw)`."""
         sizes = self._sizes()
         if len(index) != len(sizes):
             raise TypeError(f"dist() takes an index for each of: {', '.join(sizes)}.")

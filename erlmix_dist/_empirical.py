@@ -34,6 +34,9 @@ class Empirical(Priceable):
     horizon: float = np.inf
     reason: str = ""
 
+    def _priceable(self) -> Empirical:
+        return self
+
     @cached_property
     def above(self) -> Floats:
         """The mass of each cell and all later ones, with one more entry for the unknown."""
@@ -82,13 +85,18 @@ class Empirical(Priceable):
         return float(self.mass[cells] @ paid + (beyond * (high - low) ** power if beyond else 0.0))
 
 
+def needs_turnbull(tally: Tally) -> bool:
+    """Whether the data have more than right censoring and left truncation."""
+    return any((spans.right < tally.upper).any() for spans in (tally.intervals, tally.windows))
+
+
 def estimate(
     tally: Tally, left: Floats, right: Floats, lower: Floats, upper: Floats, counts: Floats
 ) -> Empirical:
     """The non-parametric maximum-likelihood estimate, given the widest window."""
     if len(tally.intervals) == 0 and len(tally.windows) == 1:
         return Empirical(tally.values, tally.values, tally.counts / tally.n, "empirical")
-    if (tally.windows.right == tally.upper).all() and (tally.intervals.right == tally.upper).all():
+    if not needs_turnbull(tally):
         inclusive = bool(((left == right) & (left == lower) & (counts > 0)).any())
         return _kaplan_meier(tally, inclusive)
     used = informative(left, right, lower, upper, counts)

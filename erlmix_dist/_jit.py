@@ -2,11 +2,13 @@
 
 import os
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core import event
 
 from erlmix_dist._types import Floats, Numbers
 
@@ -55,6 +57,28 @@ def jit_sums(function: F) -> F:
 def jit_inline(function: F) -> F:
     """Compile a small function into the loops that call it."""
     return _compile(function, fastmath={"contract"}, forceinline=True)
+
+
+@contextmanager
+def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once if a kernel has to be compiled, because the cache does not hold it."""
+
+    class Listener(event.Listener):
+        announced = False
+
+        def on_start(self, started: Any) -> None:
+            ours = started.data["dispatcher"].py_func.__qualname__.endswith(
+                tuple(f"_{stamp:08x}" for stamp in _stamps.values())
+            )
+            if ours and not self.announced:
+                self.announced = True
+                announce()
+
+        def on_end(self, ended: Any) -> None:
+            """The end needs no announcement."""
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def plain(values: Numbers) -> Floats:

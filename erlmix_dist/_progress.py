@@ -1,6 +1,8 @@
 """A progress bar that stays out of logs and pipes."""
 
+import sys
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -15,3 +17,12 @@ def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterable[T]
     if not (show and (console.is_terminal or console.is_jupyter)):
         return items
     return progress.track(items, label, total=total, console=console, transient=True)
+
+
+def working(label: str) -> AbstractContextManager[object]:
+    """A spinner on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        return nullcontext()
+    from rich.console import Console
+
+    return Console(stderr=True).status(label)

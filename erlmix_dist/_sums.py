@@ -36,7 +36,7 @@ class _Stages:
     @classmethod
     def gather(cls, counts: Ints, probabilities: Floats) -> "_Stages":
         first = counts.min()
-        return cls.from_dense(first, np.bincount(counts - first, probabilities))
+        return cls.from_dense(first, plain(np.bincount(counts - first, probabilities)))
 
     @classmethod
     def from_dense(cls, first: int, probabilities: Floats) -> "_Stages":

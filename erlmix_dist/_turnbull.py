@@ -102,7 +102,7 @@ def _maximise(rows: Ranges, windows: Ranges, size: int) -> Floats:
         if np.abs(np.cumsum(twice - once)).max() < 1e-10:
             break
         move, bend = once - mass, twice - 2 * once + mass
-        stride = max(float(np.linalg.norm(move) / max(np.linalg.norm(bend), 1e-300)), 1.0)
+        stride = float(np.sqrt(move @ move / (bend @ bend + 1e-300)))
         start, mass = mass, twice
         while stride > 1.5:
             leap = np.maximum(start + 2 * stride * move + stride**2 * bend, twice / 10)

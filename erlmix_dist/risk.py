@@ -56,7 +56,7 @@ def tail_value_at_risk(model: Any, p: Numbers) -> Any:
 
 
 def stop_loss(model: Any, retention: Numbers, *, moment: int = 1) -> Any:
-    """The stop-loss premium E[(X - retention)+], or the raw moment E[(X - retention)+ ** moment]."""
+    """E[(X - retention)+ ** moment]: by default, the stop-loss premium."""
     power = _checks.whole("moment", moment)
 
     def compute(pricer: _Pricer, retention: Floats) -> Floats:

@@ -11,6 +11,7 @@ import pytest
 import erlmix_dist as ed
 
 ROOT = Path(__file__).resolve().parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 DATA = ROOT.parent / "shared" / "data"
 
 

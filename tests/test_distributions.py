@@ -1,3 +1,4 @@
+import itertools
 import pickle
 
 import mpmath as mp
@@ -93,7 +94,7 @@ def test_methods_agree_with_quadrature(dist):
     edges = np.unique(np.r_[dist.a, dist.ppf([0.3, 0.9, 0.999]), dist.b])
 
     def integral(f):
-        pairs = zip(edges, edges[1:], strict=False)
+        pairs = itertools.pairwise(edges)
         return sum(integrate.quad(lambda x: f(x) * dist.pdf(x), *ends)[0] for ends in pairs)
 
     mean = integral(lambda x: x)

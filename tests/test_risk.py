@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -25,7 +27,7 @@ def layer_by_quadrature(dist, low, high, power=1):
     edges = [low, *(x for x in (0.5, 1, 2, 8, 9, 10, 17.5, 40, 500) if low < x < high), high]
     return sum(
         integrate.quad(lambda x: power * (x - low) ** (power - 1) * dist.sf(x), a, b)[0]
-        for a, b in zip(edges, edges[1:], strict=False)
+        for a, b in itertools.pairwise(edges)
     )
 
 

@@ -102,7 +102,7 @@ def _tail_laplace(law: Law, s: float, discount: Any) -> float:
 def tijms(dist: Any, theta: float, tol: float) -> tuple[Floats, Ints]:
     """Weights and stages of Tijms's approximation (Verbelen et al. 2015, appendix A)."""
     tol = check_tolerance(tol)
-    if not hasattr(dist, "cdf") or getattr(dist, "numargs", 0):
+    if not hasattr(dist, "cdf") or getattr(dist, "numargs", False):
         raise TypeError("dist must be a SciPy distribution with its parameters, like gamma(2).")
     sf, isf, ppf = (
         (dist.sf, dist.isf, dist.ppf) if hasattr(dist, "sf") else (dist.ccdf, dist.iccdf, dist.icdf)

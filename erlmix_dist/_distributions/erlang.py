@@ -326,7 +326,11 @@ class ErlangGPD(ErlangFamily):
 def from_law(law: Law) -> ErlangFamily:
     """The SciPy distribution of a batch's first draw."""
     par, used = law.par[0], law.log_shares[0] > -np.inf
-    body = (LogShares(law.log_shares[0, used]), law.stages[0, used], par[THETA])
+    body: tuple[Any, Any, Any] = (
+        LogShares(law.log_shares[0, used]),
+        law.stages[0, used],
+        par[THETA],
+    )
     window = {"lower": par[LOWER], "upper": par[UPPER]}
     if par[CUT] == par[UPPER]:
         return ErlangMixture(*body, **window)

@@ -38,7 +38,7 @@ def small_exp(x: float) -> float:
         + s * (1 / 24 + s * (1 / 720 + s * (1 / 40320 + s * (1 / 3628800 + s * (1 / 479001600)))))
     )
     odd = 1 + s * (1 / 6 + s * (1 / 120 + s * (1 / 5040 + s * (1 / 362880 + s * (1 / 39916800)))))
-    # Adding 2 ** 52 leaves the integer k + 1023 in the low bits, from where it becomes the exponent.
+    # Adding 2 ** 52 leaves the integer k + 1023 in the low bits, which become the exponent.
     return (even + r * odd) * _reinterpret(_reinterpret(k + (2.0**52 + 1023)) << 52)
 
 

@@ -76,7 +76,7 @@ def _compiled(op: _KernelOp, node: Any = None, **_: Any) -> tuple[Any, str]:
 
 
 class LogTerms(_KernelOp):
-    """`log_terms` with unit weights. Only the first output is for use: the rest serve its gradient."""
+    """`log_terms` with unit weights. Use the first output: the rest serve its gradient."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
         left, right, par, log_c, *_ = inputs

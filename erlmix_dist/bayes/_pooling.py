@@ -32,7 +32,7 @@ def _rivals(fit: Fit) -> tuple[list[ErlangFamily], Floats]:
     dist, spacing = fit.dist, np.ones(1)
     rows = [dict(row) for row in fit._profile]
     if len(rows) > 1:
-        # Thresholds were tried more densely near the best, but the prior is flat in log exceedances.
+        # More thresholds were tried near the best, but the prior is flat in log exceedances.
         place = np.log([row["exceedances"] for row in rows])
         spacing = np.maximum(-np.gradient(place), 1e-9)
     elif fit.method in ("fit", "fit_splice") and not fit._settings.get("order"):
@@ -45,7 +45,7 @@ def _rivals(fit: Fit) -> tuple[list[ErlangFamily], Floats]:
     scores = np.array([row["criterion"] for row in rows])
     weights = spacing * np.exp((scores.min() - scores) / 2)
     kept = np.flatnonzero(weights > weights.sum() / 1e4)
-    names = ("truncated_weights", "stages", "theta")
+    names: tuple[str, ...] = ("truncated_weights", "stages", "theta")
     names += ("threshold", "tail_prob", "xi", "sigma") if isinstance(dist, ErlangGPD) else ()
     family = ErlangGPD if isinstance(dist, ErlangGPD) else ErlangMixture
     window = {"lower": dist.lower, "upper": dist.upper}
@@ -226,7 +226,7 @@ class _Proposals:
 
 
 def pool(fit: Fit, tally: Tally, draws: int, rng: np.random.Generator, hold: bool = False) -> Law:
-    """The pooled draws. With `hold`, the fit's own stages and threshold stay, as they do in NUTS."""
+    """The pooled draws. With `hold`, the fit's own stages and threshold stay, as in NUTS."""
     dists, weights = ([fit.dist], np.ones(1)) if hold else _rivals(fit)
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(_CHAINS) + rng.random()) / _CHAINS)
     kept, rivals = np.unique(np.minimum(chosen, len(dists) - 1), return_inverse=True)

@@ -69,8 +69,8 @@ def read_law(posterior: xr.Dataset, given: dict[str, Any]) -> Law:
             value = _checks.floats(name, value)[None, None]
         if value.ndim != 2 + vector:
             raise ValueError(
-                f"{name} must have {'one dimension' if vector else 'no dimensions'} beside chain and "
-                f"draw. If it varies by row, pass the one row to price: idata.posterior[...].isel(...)."
+                f"{name} must have {'one dimension' if vector else 'no dimensions'} beside chain "
+                "and draw. If it varies by row, pass the one row to price, chosen with .isel()."
             )
         if np.isnan(value).any():
             raise ValueError(
@@ -95,7 +95,8 @@ def read_law(posterior: xr.Dataset, given: dict[str, Any]) -> Law:
         )
     if not valid.all():
         raise ValueError(
-            "Some draws break theta > 0, sigma > 0, 0 <= tail_prob <= 1 or lower < threshold < upper."
+            "Some draws break: theta > 0, sigma > 0, 0 <= tail_prob <= 1, "
+            "or lower < threshold < upper."
         )
     if key == "weights":
         shares = normalise(shares + window_log_masses(stages, theta, lower, cut))
@@ -179,7 +180,7 @@ class Posterior(Draws):
     def __repr__(self) -> str:
         chains, draws = map(len, self._coords().values())
         kind = "pooled over" if self.pooled else "holding"
-        return f"<Posterior: {chains} chains of {draws} draws, {kind} the stages, order and any threshold>"
+        return f"<Posterior: {chains} chains of {draws} draws, {kind} stages and threshold>"
 
     @cached_property
     def fixed(self) -> Posterior:

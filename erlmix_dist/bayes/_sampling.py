@@ -115,7 +115,7 @@ def _report(groups: dict[str, xr.Dataset], names: list[str]) -> None:
     error = groups[GROUP].attrs.get("compression_error", 0.0)
     if not error < MAX_ERROR:
         problems.append(
-            f"an error of {error:.2g} in the compressed log-likelihood (pass model=bayes.model(fit))"
+            f"an error of {error:.2g} in the compressed likelihood (pass model=bayes.model(fit))"
         )
     if problems:
         warn(f"The posterior may be unreliable: {'; '.join(problems)}.", ConvergenceWarning)

@@ -31,8 +31,8 @@ _NOTHING = -np.inf
 class Parameters:
     """A variable's parameters, in the order of its inputs.
 
-    `tail` is empty for a mixture. For a splice it is threshold, tail_prob, xi, sigma, and the window
-    in which tail_prob is defined, which later truncation does not change.
+    `tail` is empty for a mixture. For a splice it is threshold, tail_prob, xi, sigma, and the
+    window in which tail_prob is defined, which later truncation does not change.
     """
 
     log_weights: Tensor
@@ -82,7 +82,7 @@ class Parameters:
         shared = is_shared(self.theta, *self.tail) and is_shared(
             self.log_weights, self.stages, core=1
         )
-        known = [getattr(bound, "data", None) for bound in (self.lower, self.upper)]
+        known: list[Any] = [getattr(bound, "data", None) for bound in (self.lower, self.upper)]
         if not shared or is_shared(self.lower, self.upper) or any(bound is None for bound in known):
             return self.term(self.lower, self.upper)
         lower, upper = np.broadcast_arrays(*known)

@@ -39,7 +39,7 @@ def test_the_whole_choice_is_repeated_and_every_measure_works():
 
 def test_rows_keep_their_bounds_and_the_window_stays():
     lower = np.r_[0.5, np.where(GAMMA[1:] > 4, 4.0, 1.0)]
-    seen = GAMMA > lower
+    seen = lower < GAMMA
     boot = em.bootstrap(em.fit(GAMMA[seen], lower=lower[seen]), 10, rng=0)
     assert {boot.dist(i).lower for i in range(10)} == {0.5}
 

@@ -75,10 +75,10 @@ def recorded(kind):
         return every_kind(splice(), 2000, rng)
     if kind == "limits":
         limit = rng.choice([6, 15, 30, np.inf], X.size)
-        return ed.Observations(np.minimum(X, limit), censored=X > limit)
+        return ed.Observations(np.minimum(X, limit), censored=limit < X)
     if kind == "deductibles":
         lower = rng.choice([0, 2, 12], X.size)
-        return ed.Observations(X[X > lower], lower=lower[X > lower])
+        return ed.Observations(X[lower < X], lower=lower[lower < X])
     if kind == "upper":
         return ed.Observations(X[X < 30], upper=30)
     return ed.Observations(X // 3 * 3 + 1.5, resolution=3)
@@ -110,6 +110,11 @@ def test_automatic_threshold_on_recorded_data(kind):
 def test_ties_at_the_threshold_are_in_the_body():
     x = np.r_[X, [10.0] * 5]
     assert em.fit_splice(x, threshold=10).dist.tail_prob == pytest.approx(np.mean(x > 10))
+
+
+def test_a_heap_on_the_threshold_does_not_become_a_spike():
+    dist = em.fit_splice(np.r_[X, [10.0] * 75], threshold=10).dist
+    assert dist.pdf(10) < 2 * dist.pdf(9.5)
 
 
 def test_the_unit_changes_nothing():

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.examples
+	$(VENV)/bin/python examples/danish.py
+
+test: $(VENV)/.test
+	$(VENV)/bin/python -m pytest -n 2
+
+# mypy cannot follow em/ to erlmix_dist.em, so it reads the unpacked wheel.
+lint: $(VENV)/.lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	rm -rf build dist
+	$(VENV)/bin/python -m build
+	$(VENV)/bin/python -m zipfile -e dist/*.whl build/wheel
+	cd build/wheel && $(abspath $(VENV))/bin/mypy --config-file ../../pyproject.toml erlmix_dist
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.examples: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/pip install -q -e ".[examples]"
+	touch $@
+
+$(VENV)/.test: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/pip install -q -e ".[test]"
+	touch $@
+
+$(VENV)/.lint: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/pip install -q -e ".[lint]"
+	touch $@

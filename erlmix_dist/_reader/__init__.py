@@ -1,0 +1,1 @@
+"""Reading claims files as people save them."""

@@ -1,0 +1,58 @@
+"""Every example, every code block in the README and the manual, and every docstring example."""
+
+import doctest
+import importlib
+import re
+import runpy
+import shlex
+
+import pytest
+from support import ROOT
+
+from erlmix_dist.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), flags=re.S)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+@pytest.mark.filterwarnings("ignore::erlmix_dist.TailWarning")
+def test_examples(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path), run_name="__main__")
+    assert "VaR" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.filterwarnings("ignore::erlmix_dist.TailWarning")
+def test_code_blocks(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page, "python"):
+        exec(block, namespace)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if line.startswith("erlmix "):
+            assert main(shlex.split(line, comments=True)[1:]) == 0
+    assert capsys.readouterr().out
+
+
+def test_the_readmes_set_up_commands_are_the_makefiles():
+    """CI runs `make test` and `make demo` themselves, which a test cannot do from inside."""
+    makefile = (
+        (ROOT / "Makefile").read_text().replace("$(VENV)", ".venv").replace("$(PYTHON)", "python3")
+    )
+    lines = [line.split("#")[0].strip() for line in "".join(blocks(PAGES[0], "sh")).splitlines()]
+    for line in lines:
+        if line and not line.startswith("erlmix "):
+            assert (f"\n{line[5:]}:" if line.startswith("make ") else line) in makefile
+
+
+@pytest.mark.parametrize(
+    "name", ["_distributions.erlang", "_sums", "em._mixture", "bayes._distributions"]
+)
+def test_docstrings(name):
+    result = doctest.testmod(importlib.import_module(f"erlmix_dist.{name}"))
+    assert (result.failed, result.attempted > 0) == (0, True)
