@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,9 @@ def arguments(description, sections, data=True):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     if data:
-        parser.add_argument("--data", type=Path, required=True, help="folder of the CSV files")
+        parser.add_argument(
+            "--data", type=Path, default=Path("data"), help="folder of the CSV files"
+        )
     return parser
 
 
@@ -88,6 +91,22 @@ def show(title, rows):
     lines = [list(frame.columns), ["---"] * frame.shape[1], *frame.to_numpy().tolist()]
     print(f"\n### {title}\n")
     print("\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines), flush=True)
+
+
+def example_4_2(rng, size=5000):
+    """A sample of Yin and Lin's two gammas with different scales, above 1."""
+    x = np.where(rng.random(2 * size) < 0.5, rng.gamma(5, 1, 2 * size), rng.gamma(10, 2, 2 * size))
+    return x[x >= 1][:size]
+
+
+def run(description, sections):
+    """Run the chosen sections, each of which takes the parsed options."""
+    parser = arguments(description, sections)
+    parser.add_argument("--samples", type=int, default=100, help="for the simulation studies")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ed.ErlmixWarning)
+    for name in options.only:
+        sections[name](options)
 
 
 def example_4_1():

@@ -64,7 +64,7 @@ def test_workbooks(tmp_path):
     book.save(path)
     with pytest.raises(ValueError, match="--sheet"):
         ed.read_claims(path, "loss")
-    with pytest.raises(ValueError, match="Line 5.*not a number"):
+    with pytest.raises(ValueError, match=r"Line 5.*not a number"):
         ed.read_claims(path, "loss", sheet="2024 copy")
 
 

@@ -326,13 +326,14 @@ class ErlangGPD(ErlangFamily):
 def from_law(law: Law) -> ErlangFamily:
     """The SciPy distribution of a batch's first draw."""
     par, used = law.par[0], law.log_shares[0] > -np.inf
-    body: tuple[Any, Any, Any] = (
-        LogShares(law.log_shares[0, used]),
-        law.stages[0, used],
-        par[THETA],
-    )
-    window = {"lower": par[LOWER], "upper": par[UPPER]}
+    body = {
+        "stages": law.stages[0, used],
+        "theta": par[THETA],
+        "lower": par[LOWER],
+        "upper": par[UPPER],
+    }
+    shares = LogShares(law.log_shares[0, used])
     if par[CUT] == par[UPPER]:
-        return ErlangMixture(*body, **window)
-    tail = {"tail_prob": par[TAIL_PROB], "xi": par[XI], "sigma": par[SIGMA]}
-    return ErlangGPD(*body, threshold=par[CUT], **tail, **window)
+        return ErlangMixture(shares, **body)
+    tail = {"threshold": par[CUT], "tail_prob": par[TAIL_PROB], "xi": par[XI], "sigma": par[SIGMA]}
+    return ErlangGPD(shares, **body, **tail)

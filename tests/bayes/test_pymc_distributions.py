@@ -174,5 +174,5 @@ def test_bad_parameters():
     for changes in ({"sigma": -1}, {"tail_prob": 1.5}, {"lower": 11}):
         with pytest.raises(ParameterValueError):
             pm.logp(pymc_splice(**changes), 12).eval()
-    with pm.Model(), pytest.raises(TypeError, match="ErlangMixture.dist"):
+    with pm.Model(), pytest.raises(TypeError, match=r"ErlangMixture\.dist"):
         bayes.observe("x", pm.Gamma.dist(1, 1), [1.0])

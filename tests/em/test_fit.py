@@ -260,7 +260,7 @@ def test_extreme_spreads_fit_or_are_refused():
     rng = np.random.default_rng(8)
     body = rng.gamma(3, size=1000)
     assert em.fit(np.r_[body, 1e6]).dist.median() == pytest.approx(np.median(body), rel=0.1)
-    with pytest.raises(ValueError, match="10,000,000 times.*fit_splice"):
+    with pytest.raises(ValueError, match=r"10,000,000 times.*fit_splice"):
         em.fit(np.r_[body, 1e12])
     for size in (1000, 2000, 3000):
         with pytest.warns(ed.ErlmixWarning, match="cannot serve.*fit_splice"):
