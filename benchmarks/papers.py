@@ -275,12 +275,13 @@ def consistency(options):
         ]
         same = [dist for dist in fits if dist.order == truth.order]
         weights = [np.abs(dist.truncated_weights - truth.truncated_weights).max() for dist in same]
+        exact = [np.array_equal(dist.stages, truth.stages) for dist in fits]
         rows.append(
             {
                 "n": f"{size:,}",
                 "samples": samples,
                 "right order": f"{len(same) / samples:.0%}",
-                "right stages": f"{np.mean([np.array_equal(d.stages, truth.stages) for d in fits]):.0%}",
+                "right stages": f"{np.mean(exact):.0%}",
                 "weight error, if the order is right": f"{np.mean(weights):.4f}",
                 "error in log theta": f"{np.mean([abs(math.log(d.theta)) for d in fits]):.4f}",
             }

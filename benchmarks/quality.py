@@ -124,7 +124,8 @@ def heavy_tail(options):
     xi = [em.fit_splice(x, lower=10).dist.xi for x in samples]
     outcomes = Counter(em.fit(x, lower=10).converged for x in samples)
     print(
-        f"\nGPD with xi = 1, {options.samples} samples of 1,000: em.fit converged on {outcomes[True]}; "
+        f"\nGPD with xi = 1, {options.samples} samples of 1,000: em.fit converged on "
+        f"{outcomes[True]}; "
         f"the splice's xi has mean {np.mean(xi):.3f} and standard deviation {np.std(xi):.3f}."
     )
 

@@ -80,7 +80,8 @@ def fits(options):
         command = ["sh", "-c", '"$@"; true', "sh", sys.executable, "-c", MEMORY, path]
         ratio = float(subprocess.run(command, capture_output=True, check=True).stdout)
     print(
-        f"\nPeak memory above the imports for ten million rows: {ratio:.1f} times the input (target 6)."
+        f"\nPeak memory above the imports for ten million rows: {ratio:.1f} times the input "
+        f"(target 6)."
     )
 
 
@@ -169,7 +170,8 @@ def command_line(options):
         said = b"compiling" in call(*fit, NUMBA_CACHE_DIR=empty).stderr
         first = time.perf_counter() - start
     print(
-        f"\n`erlmix fit` on the Danish file takes {ours / imports:.2f} times the import of scipy.stats "
+        f"\n`erlmix fit` on the Danish file takes {ours / imports:.2f} times the import of "
+        f"scipy.stats "
         f"and pandas (target 2). The first run takes {first:.0f} s, {first / imports:.0f} times; "
         f"it says that it is compiling: {said}."
     )
@@ -196,7 +198,8 @@ def aggregate(options):
 
     ours, theirs = fastest(exact, simulate)
     print(
-        f"\nSecura annual total: VaR {var:,.0f} and TVaR {tvar:,.0f} at 99.5%, {theirs / ours:.0f} times "
+        f"\nSecura annual total: VaR {var:,.0f} and TVaR {tvar:,.0f} at 99.5%, "
+        f"{theirs / ours:.0f} times "
         f"faster than simulating {years:,} years (target 100), which gave {np.round(simulate())}."
     )
 
@@ -227,8 +230,10 @@ def gradients(options):
     models = (stock, bayes.model(fit), _model.compressed_model(fit, *nodes))
     theirs, exact, compressed = fastest(*map(ten_calls, models), repeat=15)
     print(
-        f"\nPyMC {pm.__version__}, log density and gradient on the SOA claims: {theirs / exact:.0f} times "
-        f"faster than pm.Mixture (target 10), and {theirs / compressed:.0f} times compressed (target 100)."
+        f"\nPyMC {pm.__version__}, log density and gradient on the SOA claims: "
+        f"{theirs / exact:.0f} times "
+        f"faster than pm.Mixture (target 10), and {theirs / compressed:.0f} times "
+        f"compressed (target 100)."
     )
 
 

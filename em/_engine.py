@@ -14,7 +14,7 @@ from erlmix_dist._tally import Tally
 from erlmix_dist._types import Flags, Floats, Numbers
 from erlmix_dist.em._compress import SEARCH, compress
 from erlmix_dist.em._iscad import SOLVE, penalised_em
-from erlmix_dist.em._likelihood import merge_losses
+from erlmix_dist.em._likelihood import log_likelihood, merge_losses, new_rows
 from erlmix_dist.em._newton import newton, steepest_stage
 
 MAX_FITTED_STAGE = 10**8
@@ -95,6 +95,7 @@ class Engine:
         self._terms: dict[tuple[int, float], Terms] = {}
         self._tail_share: Callable[[Floats], Floats] = np.zeros_like
         self._constant = 0.0
+        self._sharpness = 1.0  # a factor on the compression's tolerance
 
     def set_tail(self, share: Callable[[Floats], Floats], loglik: float) -> None:
         """Give the tail's share below any amount, and the log-likelihood of rows wholly in it."""
@@ -115,7 +116,7 @@ class Engine:
 
     def _build(self, theta: float, accuracy: float) -> Terms:
         breaks = np.array([] if self.threshold is None else [self.threshold])
-        small, offset = compress(self.tally, theta, accuracy, breaks)
+        small, offset = compress(self.tally, theta, accuracy * self._sharpness, breaks)
         exact = plain(np.column_stack([small.values, np.log(small.values), small.counts]))
         seen, windows = small.intervals, small.windows
         spans = np.zeros((len(seen) + len(windows), 4))
@@ -127,6 +128,26 @@ class Engine:
         narrowest = math.sqrt(self.reach * self.theta_floor)
         frame = np.array([small.lower, self.cut - small.lower, self.reach, narrowest])
         return Terms(exact, spans, frame, right, offset)
+
+    def sharpen_for(self, mixture: Mixture) -> bool:
+        """Compress less from now on if this mixture owes its likelihood to the compression.
+
+        A component with a huge weight that most windows hide puts a sharp kink in their log mass.
+        Windows count negatively, so an optimiser will seek out the error at such a kink.
+        """
+        if len(self.tally.windows) <= 4 or self._sharpness < 1e-10:
+            return False
+        values = []
+        for accuracy in (SEARCH, 1e-6):
+            terms = self.terms(mixture.theta, accuracy)
+            rows = new_rows(len(terms.exact) + len(terms.spans), mixture.order)
+            parameters = (mixture.log_weights, mixture.stages, mixture.theta)
+            values.append(log_likelihood(*terms.arrays, *parameters, rows) + terms.offset)
+        if values[0] - values[1] < 1:
+            return False
+        self._sharpness *= 1e-4
+        self._terms.clear()
+        return True
 
     def _clip(self, theta: float) -> float:
         return min(max(float(theta), self.theta_min), self.theta_max)
@@ -178,6 +199,8 @@ class Engine:
             order, theta, steps, converged = penalised_em(
                 *terms.arrays, b, a, first_theta, float(lam), rule, *limits, history
             )
+            if order == 0 or not math.isfinite(history[steps]):
+                raise ValueError("EM broke down: the data may not identify a fit from this start.")
             if not theta < self._scale(scale)[1]:
                 break
             scale = theta  # it fell below what these nodes serve, so repeat the run on finer ones

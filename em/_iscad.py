@@ -83,6 +83,18 @@ def _reweight(exact: Floats, spans: Floats, ratio: Floats, rows: Rows) -> float:
 
 
 @jit
+def _entropy(exact: Floats, spans: Floats, rows: Rows) -> float:
+    """Of the observed rows' component labels. The log-likelihood less this is EM's Q."""
+    total, nodes = 0.0, exact.shape[0]
+    for i in range(nodes + spans.shape[0]):
+        count = exact[i, 2] if i < nodes else max(spans[i - nodes, 2], 0.0)
+        for j in range(rows.first[i], rows.stop[i]):
+            if rows.share[i, j] > 0:
+                total -= count * rows.share[i, j] * math.log(rows.share[i, j])
+    return total
+
+
+@jit
 def _expectations(
     exact: Floats,
     spans: Floats,
@@ -178,7 +190,8 @@ def penalised_em(
 
     The surviving components end up at the front of b and a, and `history` gets the log-likelihood
     before each step and after the last. Returns the order, theta, the steps taken, and whether
-    the penalised log-likelihood has settled to within `tolerance`.
+    the penalised log-likelihood has settled to within `tolerance`. ONE_STEP is Yin and Lin's own
+    algorithm, which watches the penalised Q of their (3.8) instead.
     """
     first_order = order = a.size
     rows = new_rows(exact.shape[0] + spans.shape[0], order)
@@ -213,6 +226,8 @@ def penalised_em(
             objective,
             history[done] - n * _penalties(shares, lam, first_order).sum(),
         )
+        if rule == ONE_STEP:
+            objective -= _entropy(exact, spans, rows)
         if kept == order and abs(objective - previous) < tolerance:
             return order, theta, done, True
         order = kept

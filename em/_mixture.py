@@ -74,7 +74,7 @@ def fit_mixture(
     selection = select(engine, goal)
     mixture, history, used = finish(engine, selection.best, None if lam is None else goal.lam)
     floor.report(mixture.theta)
-    limited = selection.search.limited
+    limited = selection.search.limited and order is None and lam is None
     if limited:
         warn(
             f"The search reached its limit of {LIMITS} while the fit was still improving, so the "

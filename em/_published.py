@@ -1,7 +1,7 @@
 """The papers' own procedures, step for step, on the same engine as the default fitter.
 
-They have no guard against ties. Where a paper leaves EM's stopping rule open, EM stops when a step
-changes the (penalised) log-likelihood by less than `tol`.
+They have no guard against ties. EM stops when a step changes the log-likelihood, or for Yin and Lin
+the penalised Q, by less than `tol`. The papers do not give its value.
 """
 
 import math

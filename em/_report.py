@@ -28,6 +28,15 @@ def check_identified(tally: Tally) -> None:
         raise ValueError(
             "Every row, from row 0 on, is left-censored, so the data cannot identify a fit."
         )
+    on_bounds = (tally.windows.left, tally.windows.counts)
+    if (
+        len(spans) == 0
+        and values.size > 1
+        and all(map(np.array_equal, (values, tally.counts), on_bounds))
+    ):
+        raise ValueError(
+            "Every loss, from row 0 on, equals its own lower, so the data cannot identify a fit."
+        )
     highest = max(values[-1:].max(initial=0.0), spans.left.max(initial=0.0))
     if highest <= min(values[:1].min(initial=np.inf), spans.right.min(initial=np.inf)):
         raise ValueError(
@@ -46,6 +55,24 @@ def check_small_losses(fit: Fit, tally: Tally, remedy: str) -> None:
         warn(
             f"The fit misses the small losses: it puts {fitted:.0%} below {edge:.4g}, where "
             f"the data have {share:.0%}. One scale cannot serve losses this spread out. {remedy}",
+            TailWarning,
+        )
+
+
+def _check_exposure(law: Law, tally: Tally) -> None:
+    """Warn if much of the fit lies where hardly any row's window reaches."""
+    windows, few = tally.windows, min(10, tally.n / 10)
+    if len(windows) == 1:
+        return
+    rank = np.argsort(-windows.right)
+    low = windows.left[np.searchsorted(np.cumsum(windows.counts), few)]
+    high = windows.right[rank[np.searchsorted(np.cumsum(windows.counts[rank]), few)]]
+    share = -math.expm1(law.log_between(low, high).item())
+    if share > 0.2:
+        warn(
+            f"{share:.0%} of the fitted distribution lies outside [{low:.6g}, {high:.6g}], "
+            f"where fewer than {few:.0f} rows could have shown a loss, so it is little more than "
+            "a guess. Price fit.dist.truncate(...) within those bounds.",
             TailWarning,
         )
 
@@ -94,6 +121,7 @@ def make_fit(
             "Continue from it with em.refit(data, fit), or use em.fit_splice for a heavy tail.",
             ConvergenceWarning,
         )
+    _check_exposure(law, tally)
     # The data thin out where fewer than one of the rows that could show a loss would.
     windows, reach = tally.windows, tally.reach
     seen = np.exp(law.log_between(windows.left, windows.right)[0])

@@ -142,7 +142,11 @@ class Fit:
             scores = ", ".join(f"{row['order']}: {row[self.criterion]:,.1f}" for row in near)
             lines += ["", f"{self.criterion.upper()} by order (see .path): {scores}"]
         if len(self._profile) > 1:
-            lines.append(f"The threshold is the best of {len(self._profile)} tried (see .profile).")
+            ends = {"lowest": self._profile[0], "highest": self._profile[-1]}
+            edge = "".join(f" and the {name}" for name, row in ends.items() if row["chosen"])
+            lines.append(
+                f"The threshold is the best{edge} of {len(self._profile)} tried (see .profile)."
+            )
         return _Text("\n".join(lines))
 
     def __repr__(self) -> str:

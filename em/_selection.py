@@ -57,12 +57,16 @@ def select(
 ) -> Selection:
     """Choose the order and the stages. With `rivals`, the neighbouring orders are rounded too."""
     tally = engine.tally
-    # A component has two parameters, so it needs about three distinct rows.
-    distinct = tally.values.size + len(tally.intervals)
-    goal = replace(goal, max_order=min(max(distinct // 3, 1), MAX_ORDER))
+    # A component has two parameters, so it needs about three rows. Tied rows count where the
+    # likelihood is bounded: in a band, or above a floor on theta.
+    exact = np.minimum(tally.counts[: 3 * MAX_ORDER], 3 if engine.theta_floor else 1).sum()
+    rows = exact + np.minimum(tally.intervals.counts, 3).sum()
+    goal = replace(goal, max_order=min(max(int(rows) // 3, 1), MAX_ORDER))
     search, rounding = Search(engine, goal), Rounding(engine, goal)
     search.climb_down()
     search.refine()
+    unlimited = min(search.found.values(), key=goal.score)
+    search.limited |= unlimited.order > MAX_ORDER and not goal.order
     if goal.lam or search.best_score() == np.inf:
         search.extend_down(1)
     if goal.lam:
@@ -80,6 +84,8 @@ def select(
             f"The data do not support order {goal.order}: the extra components get no weight"
             f"{' above lam' if goal.lam else ''}. Ask for a lower order, or leave it to the fitter."
         )
+    if engine.sharpen_for(best):
+        return select(engine, goal, rivals, seeds)
     if rivals:
         search.extend_down(best.order - 3)
         for order, mixture in sorted(search.found.items()):

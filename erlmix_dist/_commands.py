@@ -15,23 +15,9 @@ from erlmix_dist._jit import announcing_compilation
 from erlmix_dist._loading import load
 from erlmix_dist._progress import working
 from erlmix_dist._reader.claims import read_claims
+from erlmix_dist._warnings import ConvergenceWarning, warn
 from erlmix_dist.em._storage import encode
 
-_READER_OPTIONS = [
-    "lower",
-    "upper",
-    "limit",
-    "censored",
-    "uncensored",
-    "right",
-    "counts",
-    "resolution",
-    "decimal",
-    "delimiter",
-    "encoding",
-    "sheet",
-    "skip_lines",
-]
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _TITLES = {
     "risk": "Risk measures",
@@ -67,7 +53,7 @@ def _check(options: Namespace) -> None:
 def _fit(options: Namespace) -> tuple[em.Fit, dict[str, pd.DataFrame]]:
     _check(options)
     with working("Reading and fitting"):
-        reading = {name: getattr(options, name) for name in _READER_OPTIONS}
+        reading = {name: getattr(options, name) for name in read_claims.__kwdefaults__ or {}}
         data = read_claims(options.file, options.column, **reading)
         threshold = "auto" if options.threshold is None else options.threshold
         fit = em.fit_splice(data, threshold=threshold) if options.splice else em.fit(data)
@@ -77,6 +63,8 @@ def _fit(options: Namespace) -> tuple[em.Fit, dict[str, pd.DataFrame]]:
     tables = {"risk": pd.concat([risk.table(fit, options.levels), empirical], axis=1)}
     draws: Any = None
     if options.bootstrap:
+        if options.bootstrap < 50:
+            warn("So few replicates give unreliable intervals. Use 200.", ConvergenceWarning)
         draws = em.bootstrap(fit, options.bootstrap, rng=options.seed, n_jobs=options.jobs)
         tables["bootstrap"] = risk.table(draws, options.levels)
     if options.bayes:

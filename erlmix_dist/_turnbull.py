@@ -3,7 +3,7 @@
 import numpy as np
 
 from erlmix_dist._tally import Spans, Tally
-from erlmix_dist._types import Floats, Ints
+from erlmix_dist._types import Flags, Floats, Ints
 from erlmix_dist._warnings import ConvergenceWarning, warn
 
 _MAX_ROUNDS = 5000
@@ -63,15 +63,29 @@ def turnbull(
     windows = tally.windows
     ranges = (*cells.within(*cells.window_places(windows.left, windows.right)), windows.counts)
     start, end = cells.amounts[cells.opens // 2], cells.amounts[(cells.closes + 1) // 2]
-    if len(windows) > 1 and not _linked(ranges[0], ranges[1], start.size):
+    if len(windows) > 1 and not _linked(
+        cells.within(*cells.places(left, right)),
+        cells.within(*cells.window_places(lower, upper)),
+        start.size,
+    ):
         return start, end, np.full(start.size, 1 / start.size), float(start[0])
     return start, end, _maximise(rows, ranges, start.size), np.inf
 
 
-def _linked(first: Ints, stop: Ints, size: int) -> bool:
-    """Whether every two neighbouring cells share a window, which makes their masses comparable."""
-    depth = np.cumsum(np.bincount(first, minlength=size) - np.bincount(stop - 1, minlength=size))
-    return bool((depth[:-1] > 0).all())
+def _linked(seen: tuple[Ints, Ints], window: tuple[Ints, Ints], size: int) -> bool:
+    """Whether the likelihood has a maximum that leaves some mass in every row's window.
+
+    Take a cut with a window wholly on one side. Unless some row was seen on that side although its
+    window reaches the other, nothing keeps all the mass from moving across.
+    """
+
+    def bridged(first: Ints, stop: Ints) -> Flags:
+        ends = np.bincount(first, minlength=size) - np.bincount(stop, minlength=size)
+        return np.cumsum(ends) > 0
+
+    upward = bridged(window[0], seen[0])[: window[0].max()]
+    downward = bridged(seen[1] - 1, window[1] - 1)[window[1].min() - 1 : size - 1]
+    return bool(upward.all() and downward.all())
 
 
 Ranges = tuple[Ints, Ints, Floats]

@@ -65,10 +65,12 @@ def _parser() -> argparse.ArgumentParser:
     file.add_argument("--delimiter", metavar="CHAR", help="one character, or 'tab'")
     file.add_argument("--encoding", help="such as cp1250")
     file.add_argument("--sheet", help="the sheet of a workbook")
-    file.add_argument(
-        "--skip-lines", type=_whole, nargs="+", action="extend", default=[], metavar="N",
-        help="lines that are not losses",
-    )  # fmt: skip
+    for name, text in {
+        "skip": "are not losses",
+        "keep": "look like totals, but are losses",
+    }.items():
+        lines: dict[str, Any] = {"type": _whole, "nargs": "+", "action": "extend", "default": []}
+        file.add_argument(f"--{name}-lines", metavar="N", help=f"lines that {text}", **lines)
 
     model = fit.add_argument_group("the model")
     model.add_argument("--splice", action="store_true", help="add a generalised Pareto tail")

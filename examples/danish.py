@@ -16,9 +16,9 @@ def main():
     print("Fitting. The first run after installing compiles for about a minute.\n", flush=True)
     fits = {"mixture": em.fit(losses, lower=1), "splice": em.fit_splice(losses, lower=1)}
     for fit in fits.values():
-        empirical = risk.table(fit.data, LEVELS)
+        empirical = risk.table(fit.data, LEVELS).add_prefix("empirical ")
         print(fit.summary(), end="\n\n")
-        print(risk.table(fit, LEVELS).join(empirical, rsuffix=" empirical").round(2), end="\n\n")
+        print(risk.table(fit, LEVELS).join(empirical).round(2), end="\n\n")
     print(diagnostics.compare(fits).round(3).to_string(), end="\n\n", flush=True)
 
     from erlmix_dist import bayes  # PyMC takes a few seconds to load

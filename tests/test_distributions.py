@@ -145,6 +145,14 @@ def test_extreme_quantiles():
         assert_allclose(dist.logcdf(dist.ppf(q)), np.log(q), rtol=1e-11)
 
 
+def test_expect_never_fails_silently():
+    with pytest.warns(ed.ConvergenceWarning, match="unreliable"):
+        BASE.expect(lambda x: x**-2.0)
+    assert splice(xi=0.02).expect(lambda x: np.exp(min(0.03 * x, 700))) > 1e100
+    step = splice().expect(lambda x: float(50 < x < 51), points=[50, 51])
+    assert step == pytest.approx(splice().sf(50) - splice().sf(51))
+
+
 def test_pickled_copies_share_only_a_seed_that_was_set():
     twins = [pickle.loads(pickle.dumps(BASE)) for _ in range(2)]
     assert twins[0].rvs() != twins[1].rvs()

@@ -75,6 +75,18 @@ def test_every_kind_recovers_the_truth():
     assert_allclose(truth.cdf(risk.value_at_risk(data, p)), p, atol=0.03)
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        ed.Observations([1, 5, 6, 7], lower=[0, 2, 2, 2], resolution=0.01),
+        ed.Observations([1, 2, 3, 50], upper=[10, 10, 10, 100]),
+    ],
+)
+def test_one_row_cannot_take_all_the_mass(data):
+    with pytest.warns(ed.UndefinedWarning, match="overlap"):
+        assert np.isnan(risk.value_at_risk(data, 0.5))
+
+
 def test_what_censoring_hides_is_nan_with_a_reason():
     data = ed.Observations([1, 2, 3, 4], censored=[0, 0, 0, 1])
     assert risk.value_at_risk(data, 0.75) == 3

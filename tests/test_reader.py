@@ -68,6 +68,23 @@ def test_workbooks(tmp_path):
         ed.read_claims(path, "loss", sheet="2024 copy")
 
 
+def test_formulas_and_merges_never_pass_for_empty_cells(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "claims.xlsx"
+    for row in (["loss", "cap", "other"], [100, "=500*2", 1000], [1000, "=500*2"]):
+        book.active.append(row)
+    book.active.merge_cells("C2:C3")
+    book.save(path)
+    assert list(ed.read_claims(path, "loss").left) == [100, 1000]
+    for column, message in (("cap", "Line 2.*formula"), ("other", "Line 3.*merged")):
+        with pytest.raises(ValueError, match=message):
+            ed.read_claims(path, "loss", limit=column)
+
+
+def test_a_total_loss_is_a_loss(read):
+    assert len(read("kind,loss\nTotal loss,5\nglass,7\nTotal loss,90\n")) == 3
+    assert len(read("kind,loss\nfire,5\nglass,7\nTotal loss,12\n", keep_lines=[4])) == 3
+
+
 def test_bounds_limits_counts_and_bands_come_from_columns(read):
     data = read("loss,ded,cap,n\n5,1,5,2\n7,2,,1\n", lower="ded", limit="cap", counts="n", upper=99)
     assert np.array([data.left, data.right, data.lower, data.counts]).T.tolist() == [
@@ -104,6 +121,15 @@ def test_options_settle_what_the_file_does_not(read):
         ('loss,note\n1,"x\n2,y\n3,z"\n', {}, "Line 2 opens a quotation"),
         ("id,loss\na,1\nb,2\nTotal,3\n", {}, "Line 4.*total"),
         ("id,loss\na,1\nb,2\nc,4\n,7\n", {}, "Line 5.*sum"),
+        ("id,loss,fee\na,1,1\nb,2,1\nc,4,1\n,7,3\n", {}, "Line 5.*sum"),
+        ("y,loss\n1,5\n1,7\n2020 Total,12\n2,3\n", {}, "Line 4.*total"),
+        ("y,loss\n1,5\n1,7\nx,12\n2,3\n2,4\n2021 Total,7\n", {"skip_lines": [4]}, "Line 7.*total"),
+        ("y,loss\nAll claims,9\na,2\nb,3\nc,4\n", {}, "Line 2.*total"),
+        ("loss,d\n$5,€1\n", {"lower": "d"}, "mixes currencies"),
+        ("id,d,loss,cap\na,1,9,50\nb,20,50\n", {"limit": "cap"}, "Line 3 has 3 fields"),
+        ("id,loss,note\na,1,204\nb,300,x\nc,450\n", {}, "Line 2.*thousands"),
+        ("loss\n5\n", {"skip_lines": [9]}, "ends at line 2"),
+        ("loss\n5\n", {"lower": "1,000"}, "plainly"),
         ("loss,Loss\n1,2\n", {}, "2 columns named"),
         ("id,amount\na,1\n", {}, "no column named 'loss'.*'amount'"),
         ("loss,c\n1,maybe\n", {"censored": "c"}, "Line 2.*yes/no"),

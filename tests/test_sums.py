@@ -25,6 +25,22 @@ def test_excess_beyond_underflow():
     assert A.excess(900).mean() == pytest.approx(1.004454309916, rel=1e-9)
 
 
+def test_excess_of_a_stage_far_outside_the_window():
+    for dist, retention in (
+        (ed.ErlangMixture([1], [3000], 1, upper=500), 499.8),
+        (ed.ErlangMixture([1], [30_000], 1, lower=90_000), 25_000),
+    ):
+        assert dist.excess(retention).mean() == pytest.approx(
+            risk.mean_excess(dist, retention), rel=1e-9
+        )
+
+
+def test_laplace_of_an_exponential_tail():
+    tail = ed.ErlangGPD([1], [1], 1, threshold=0, tail_prob=1, xi=0, sigma=1)
+    assert_allclose(tail.laplace([-1.1, -0.99, 1e4]), [np.inf, 100, 1 / 10_001])
+    assert tail.truncate(upper=5000).laplace(-1) == pytest.approx(5000)
+
+
 def test_laplace_on_both_sides_of_zero():
     s = np.array([-0.5, 0, 2])
     assert_allclose(A.laplace(s), 0.6 / (1 + s) + 0.4 / (1 + s) ** 5)

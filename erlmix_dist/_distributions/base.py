@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from erlmix_dist import _checks
-from erlmix_dist._distributions.expect import Function, integrate
+from erlmix_dist._distributions.expect import Function, Integral
 from erlmix_dist._distributions.moments import central_moment
 from erlmix_dist._law import AtomicLaw, Law
 from erlmix_dist._types import Floats, Numbers
@@ -153,7 +153,11 @@ class LossDistribution(stats.rv_continuous):
         conditional: bool = False,
         **kwds: Any,
     ) -> float:
-        """E[func(X); lb <= X <= ub], with SciPy's arguments. An integral that diverges is inf."""
+        """E[func(X); lb <= X <= ub], with SciPy's arguments.
+
+        It is inf where `func` outgrows the tail. Quadrature can step over a narrow feature, so give
+        the places where `func` jumps as `points`.
+        """
         self._parse_args(*args, loc=loc, scale=scale)
         if not scale > 0:
             return np.nan
@@ -166,7 +170,10 @@ class LossDistribution(stats.rv_continuous):
             return loc + scale * x if func is None else func(loc + scale * x)
 
         law = self._law if isinstance(self._law, AtomicLaw) else AtomicLaw(self._law)
-        spread = integrate(law.base, function, max(a, law.floor), min(b, law.cap), kwds)
+        given = kwds.pop("points", None)
+        points = [(x - loc) / scale for x in (() if given is None else given)]
+        integral = Integral(law.base, function, points=points, options=kwds)
+        spread = integral.over(max(a, law.floor), min(b, law.cap))
         total = math.exp(law.log_positive) * spread
         mass = math.exp(law.log_between(a, b).item())
         for place, log_mass in zip(*law.atoms(), strict=True):

@@ -8,10 +8,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from erlmix_dist import _checks
-from erlmix_dist._distributions.expect import integrate
+from erlmix_dist._distributions.expect import Integral
 from erlmix_dist._jit import jit, plain
 from erlmix_dist._kernels.gamma import log_add, log_poisson
-from erlmix_dist._kernels.spliced import CUT, LOWER, TAIL_PROB, THETA, UPPER, XI
+from erlmix_dist._kernels.spliced import CUT, LOWER, SIGMA, TAIL_PROB, THETA, UPPER, XI
 from erlmix_dist._law import Law, normalise, window_log_masses
 from erlmix_dist._types import Floats, Ints
 
@@ -45,9 +45,8 @@ def _remaining_stages(log_weights: Floats, stages: Floats, z: float) -> Floats:
     out = np.full(longest, -math.inf)
     for j in range(stages.size):
         stage = int(stages[j])
-        floor = over[min(stage - 1, int(min(z, longest)))] - 1500
         for n in range(stage):
-            if over[n] > floor and log_weights[j] + over[n] > out[stage - n - 1] - 40:
+            if log_weights[j] + over[n] > out[stage - n - 1] - 40:
                 out[stage - n - 1] = log_add(out[stage - n - 1], log_weights[j] + over[n])
     return out
 
@@ -73,30 +72,19 @@ def laplace(law: Law, s: Floats) -> Floats:
     theta, lower, cut = par[THETA], par[LOWER], par[CUT]
     out = np.zeros(s.shape)
     for i, at in enumerate(s):
-
-        def discount(x: float, at: float = at) -> float:
-            return math.exp(min(-at * x, 709.0))
-
-        if par[TAIL_PROB] == 1:
-            pass
-        elif 1 + at * theta > 0:
+        if par[TAIL_PROB] < 1 and 1 + at * theta > 0:
             # Tilting an Erlang by exp(-s x) only changes its scale.
             masses = window_log_masses(stages, theta / (1 + at * theta), lower, cut)
             with np.errstate(over="ignore"):
                 out[i] = np.exp(logsumexp(law.log_c[0] - stages * np.log1p(at * theta) + masses))
-        else:
-            out[i] = np.inf if cut == np.inf else integrate(law, discount, lower, cut, {})
+        elif par[TAIL_PROB] < 1:
+            out[i] = np.inf if cut == np.inf else Integral(law, tilt=at).over(lower, cut)
         if par[TAIL_PROB] > 0:
-            diverges = at < 0 < par[XI] and par[UPPER] == np.inf
-            out[i] += np.inf if diverges else _tail_laplace(law, at, discount)
+            grows = at < 0 < par[XI] or (par[XI] == 0 and at * par[SIGMA] <= -1)
+            # The GPD's transform has no elementary form. A large s needs a short first panel.
+            tail = Integral(law, tilt=at, points=[cut + 40 / at] if at > 0 else [])
+            out[i] += np.inf if grows and par[UPPER] == np.inf else tail.over(cut, np.inf)
     return out
-
-
-def _tail_laplace(law: Law, s: float, discount: Any) -> float:
-    """The GPD's transform has no elementary form. A large s needs short panels at the start."""
-    cut = law.par[0, CUT]
-    split = cut + 40 / s if s > 0 else cut
-    return integrate(law, discount, cut, split, {}) + integrate(law, discount, split, np.inf, {})
 
 
 def tijms(dist: Any, theta: float, tol: float) -> tuple[Floats, Ints]:

@@ -5,7 +5,8 @@ for an integral that diverges. Here each stretch of the distribution gets a pane
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -15,73 +16,104 @@ from scipy.integrate import quad
 from erlmix_dist._kernels.gpd import cumulative_hazard, inverse_hazard
 from erlmix_dist._kernels.spliced import CUT, LOG_TAIL, LOWER, SIGMA, TAIL_PROB, THETA, UPPER, XI
 from erlmix_dist._law import Law
-from erlmix_dist._warnings import TailWarning, warn
+from erlmix_dist._warnings import ConvergenceWarning, TailWarning, warn
 
 Function = Callable[[float], float]
 _NEGLIGIBLE = 1e-17
 
 
-def integrate(law: Law, function: Function, a: float, b: float, options: dict[str, Any]) -> float:
-    """The integral of `function` times the density from a to b."""
-    par = law.par[0]
-    options = {"epsabs": 0.0, "epsrel": 1e-11, "limit": 100, **options, "full_output": 1}
-    options.pop("points", None)
-    total = 0.0
-    low, high = max(a, par[LOWER]), min(b, par[CUT])
-    if low < high and par[TAIL_PROB] < 1:
-        total += _body(law, function, low, high, options)
-    low, high = max(a, par[CUT]), min(b, par[UPPER])
-    if low < high and par[TAIL_PROB] > 0:
-        total += _tail(law, function, low, high, options)
-    return total
+@dataclass
+class Integral:
+    """The integral of function(x) * exp(-tilt * x) times a law's density.
 
+    `points` are amounts at which the function jumps, and `options` go to `scipy.integrate.quad`.
+    """
 
-def _body(law: Law, function: Function, low: float, high: float, options: dict[str, Any]) -> float:
-    theta = law.par[0, THETA]
+    law: Law
+    function: Function = lambda _: 1.0
+    tilt: float = 0.0
+    points: Sequence[float] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
 
-    def integrand(x: float) -> float:
-        density = math.exp(law.logpdf(x).item())
-        return function(x) * density if density > 0 else 0.0
+    def over(self, a: float, b: float) -> float:
+        """From a to b, with a warning if the quadrature failed."""
+        par, total = self.law.par[0], 0.0
+        self._doubt = self._size = 0.0
+        edges = [a, *sorted(x for x in self.points if a < x < b), b]
+        for start, end in pairwise(edges):
+            low, high = max(start, par[LOWER]), min(end, par[CUT])
+            if low < high and par[TAIL_PROB] < 1:
+                total += self._body(low, high)
+            low, high = max(start, par[CUT]), min(end, par[UPPER])
+            if low < high and par[TAIL_PROB] > 0:
+                total += self._tail(low, high)
+        if math.isfinite(total) and self._doubt > 1e-6 * self._size:
+            warn(
+                "The quadrature failed, so this expectation is unreliable. It may be infinite.",
+                ConvergenceWarning,
+            )
+        return total
 
-    # In sqrt(x / theta) every component's standard deviation is about 1/2.
-    roots = np.round(np.sqrt(law.stages[0, law.log_c[0] > -np.inf]))
-    around = theta * np.unique(np.unique(roots)[:, None] + np.arange(-5, 6)) ** 2
-    # A window that cuts a component far out leaves its mass piled against an end.
-    steps = theta * 4.0 ** np.arange(-4, 5)
-    edges = np.unique(np.r_[around, low, high, low + steps, high - steps])
-    edges = edges[(edges >= low) & (edges <= high) & np.isfinite(edges)]
-    total = sum(quad(integrand, *ends, **options)[0] for ends in pairwise(edges))
-    start, width, last = edges[-1], 8 * theta * (1 + roots.max() / 8), 0.0
-    while high == np.inf and law.logsf(start + width).item() > -700:
-        panel = quad(integrand, start, start + width, **options)[0]
-        total += panel
-        if not math.isfinite(total) or abs(panel) < _NEGLIGIBLE * abs(total):
-            return total
-        if law.logsf(start + 2 * width).item() <= -700:
-            return total + _remainder(last, panel)
-        start, last = start + width, panel
-    return total
+    def _weighted(self, x: float, log_density: float) -> float:
+        exponent = log_density - self.tilt * x
+        if exponent < -745:
+            return 0.0
+        return self.function(x) * (math.exp(exponent) if exponent < 709 else math.inf)
 
+    def _panel(self, integrand: Function, start: float, end: float) -> float:
+        options = {"epsabs": 0.0, "epsrel": 1e-11, "limit": 100, **self.options, "full_output": 1}
+        value, error, _, *message = quad(integrand, start, end, **options)
+        self._size += abs(value)
+        if message:
+            self._doubt += max(error, abs(value)) if "divergent" in message[0] else error
+        return value
 
-def _tail(law: Law, function: Function, low: float, high: float, options: dict[str, Any]) -> float:
-    """In the cumulative hazard h the density is exp(-h), and a power of x grows geometrically."""
-    cut, xi, sigma, log_tail = (float(law.par[0, i]) for i in (CUT, XI, SIGMA, LOG_TAIL))
+    def _body(self, low: float, high: float) -> float:
+        law, theta = self.law, self.law.par[0, THETA]
 
-    def integrand(h: float) -> float:
-        return function(cut + sigma * inverse_hazard(xi, h)) * math.exp(log_tail - h)
+        def integrand(x: float) -> float:
+            return self._weighted(x, law.logpdf(x).item())
 
-    start, end = (cumulative_hazard(xi, (x - cut) / sigma) for x in (low, high))
-    width = 4 / max(xi, 1.0)
-    # Stop where x reaches about 1e50 sigma, so that its low powers do not overflow.
-    horizon = end if end < np.inf else start + min(690.0, 115 / max(xi, 1e-3))
-    total = last = panel = 0.0
-    while start < horizon:
-        last, panel = panel, quad(integrand, start, min(start + width, end), **options)[0]
-        total += panel
-        if not math.isfinite(total) or abs(panel) < _NEGLIGIBLE * abs(total):
-            return total
-        start += width
-    return total if end < np.inf else total + _remainder(last, panel)
+        # In sqrt(x / theta) every component's standard deviation is about 1/2.
+        roots = np.round(np.sqrt(law.stages[0, law.log_c[0] > -np.inf]))
+        around = theta * np.unique(np.unique(roots)[:, None] + np.arange(-5, 6)) ** 2
+        # A window that cuts a component far out leaves its mass piled against an end.
+        steps = theta * 4.0 ** np.arange(-4, 5)
+        edges = np.unique(np.r_[around, low, high, low + steps, high - steps])
+        edges = edges[(edges >= low) & (edges <= high) & np.isfinite(edges)]
+        total = sum(self._panel(integrand, *ends) for ends in pairwise(edges))
+        start, width, last = edges[-1], 8 * theta * (1 + roots.max() / 8), 0.0
+        while high == np.inf and law.logsf(start + width).item() > -700:
+            panel = self._panel(integrand, start, start + width)
+            total += panel
+            if not math.isfinite(total) or abs(panel) < _NEGLIGIBLE * abs(total):
+                return total
+            if law.logsf(start + 2 * width).item() <= -700:
+                return total + _remainder(last, panel)
+            start, last = start + width, panel
+        return total
+
+    def _tail(self, low: float, high: float) -> float:
+        """In the cumulative hazard h the density is exp(-h), and x ** k grows geometrically."""
+        cut, xi, sigma, log_tail = (float(self.law.par[0, i]) for i in (CUT, XI, SIGMA, LOG_TAIL))
+
+        def integrand(h: float) -> float:
+            return self._weighted(cut + sigma * inverse_hazard(xi, h), log_tail - h)
+
+        start, end = (cumulative_hazard(xi, (x - cut) / sigma) for x in (low, high))
+        width = 4 / max(xi, 1.0)
+        # A function can fade and then outgrow a heavy tail after all, so look far: to where x is
+        # about 1e50 sigma, and its low powers do not yet overflow.
+        horizon = start + min(400.0, 115 / max(xi, 1e-3))
+        total = last = panel = 0.0
+        while start < end and math.isfinite(total):
+            last, panel = panel, self._panel(integrand, start, min(start + width, end))
+            total, start = total + panel, start + width
+            if start > horizon and abs(panel) <= min(_NEGLIGIBLE * abs(total), abs(last)):
+                break
+            if start > horizon and end == np.inf and xi >= 0:
+                return total + _remainder(last, panel)
+        return total
 
 
 def _remainder(last: float, panel: float) -> float:

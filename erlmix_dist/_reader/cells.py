@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -94,8 +94,9 @@ class Column:
     name: str
     cells: Sequence[Any]
     lines: Sequence[int]
+    currencies: dict[str, int] = field(default_factory=dict)  # the first row of each
 
-    def _at(self, row: Any) -> str:
+    def at(self, row: Any) -> str:
         return f"{str(self.cells[row]).strip()[:40]!r} on line {self.lines[row]}"
 
     def _refuse(self, row: int, wanted: str) -> ValueError:
@@ -117,24 +118,20 @@ class Column:
         if unreadable.any():
             wanted = f"a number with --decimal {decimal!r}" if decimal else "a number"
             raise self._refuse(int(unreadable.argmax()), wanted)
-        named = sorted(set(currencies) - {""}, key=currencies.index)
-        if len(named) > 1:
-            first, second = (self._at(currencies.index(sign)) for sign in named[:2])
-            raise ValueError(
-                f"{self.name!r} mixes currencies: {first} and {second}. Convert them to one."
-            )
+        for sign in set(currencies) - {""}:
+            self.currencies[sign] = currencies.index(sign)
         if decimal is not None:
             return point if decimal == "." else comma
         needs_point, needs_comma = np.isnan(comma), np.isnan(point)
         if needs_point.any() and needs_comma.any():
             raise ValueError(
-                f"{self.name!r} mixes decimal marks: {self._at(needs_point.argmax())} and "
-                f"{self._at(needs_comma.argmax())}. Correct one of them."
+                f"{self.name!r} mixes decimal marks: {self.at(needs_point.argmax())} and "
+                f"{self.at(needs_comma.argmax())}. Correct one of them."
             )
         if not (needs_point.any() or needs_comma.any()) and (point != comma).any():
             row = int((point != comma).argmax())
             raise ValueError(
-                f"{self.name!r} is ambiguous: {self._at(row)} is {point[row]:.10g} with "
+                f"{self.name!r} is ambiguous: {self.at(row)} is {point[row]:.10g} with "
                 f"--decimal '.' and {comma[row]:.10g} with --decimal ',', and no other value in "
                 "the column settles it. Give --decimal."
             )
@@ -147,3 +144,15 @@ class Column:
             if word not in _TRUE and word not in _FALSE:
                 raise self._refuse(row, "1/0, yes/no or TRUE/FALSE")
         return np.array([word in _TRUE for word in words])
+
+
+def refuse_mixed_currencies(columns: Sequence[Column]) -> None:
+    """After `numbers`, refuse amounts in more than one currency."""
+    found = {
+        sign: column.at(row)
+        for column in columns
+        for sign, row in sorted(column.currencies.items())
+    }
+    if len(found) > 1:
+        first, second, *_ = found.values()
+        raise ValueError(f"The file mixes currencies: {first} and {second}. Convert them to one.")

@@ -10,13 +10,12 @@ import numpy as np
 
 from erlmix_dist._checks import RowError, floats, refuse_rows
 from erlmix_dist._observations import Observations
-from erlmix_dist._reader.cells import SKIP, Column
+from erlmix_dist._reader.cells import SKIP, Column, refuse_mixed_currencies
 from erlmix_dist._reader.files import Table, is_blank, name_key, open_table
+from erlmix_dist._reader.totals import Totals
 from erlmix_dist._types import Floats
 
-_SUMMARY = re.compile(
-    r"\s*((grand|sub)[- ]?)?(totals?|sum|summe|gesamt|totaal|totale|average|mean)\s*:?\s*", re.I
-)
+_GROUPED = re.compile(r"[^0-9]{0,4}[0-9]{1,3},[0-9]{3}(\.[0-9]*)?")
 Source = str | float | None
 
 
@@ -37,6 +36,7 @@ def read_claims(
     encoding: str | None = None,
     sheet: str | None = None,
     skip_lines: Iterable[int] = (),
+    keep_lines: Iterable[int] = (),
 ) -> Observations:
     """Read losses from a CSV, TSV or xlsx file of up to 500 MB.
 
@@ -63,6 +63,8 @@ def read_claims(
     delimiter, encoding, sheet : str, optional
     skip_lines : line numbers, counted from 1
         Rows that are not losses, such as totals.
+    keep_lines : line numbers
+        Rows that look like totals, but are losses.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
@@ -86,14 +88,15 @@ def read_claims(
     try:
         table = open_table(path, column, encoding, delimiter, sheet)
         named = {option: name for option, name in sources.items() if isinstance(name, str)}
-        columns, labels = _collect(table, named, set(skip_lines))
+        columns, totals = _collect(table, named, set(skip_lines))
         values: dict[str, Any] = dict(sources)
         for option, cells in columns.items():
             unlimited = option in ("upper", "limit", "right")
             values[option] = (
                 cells.flags() if "censored" in option else cells.numbers(decimal, unlimited)
             )
-        _refuse_totals(values["column"], labels, columns["column"].lines)
+        refuse_mixed_currencies([c for name, c in columns.items() if "censored" not in name])
+        totals.refuse(values["column"], set(keep_lines))
         return _observations(**values)
     except RowError as error:
         message = error.template.replace("{row}", f"line {columns['column'].lines[error.row]}")
@@ -104,6 +107,8 @@ def read_claims(
 
 def _place(table: Table, option: str, name: str) -> int:
     places = [i for i, key in enumerate(table.header) if key == name_key(name)]
+    if not places and re.fullmatch("[0-9][0-9.,' ]*", name):
+        raise ValueError(f"--{option} {name} is no column. Write a number plainly, like 1000.5.")
     if len(places) != 1:
         raise ValueError(
             f"Line {table.header_line} has {len(places) or 'no'} columns named {name!r}, for "
@@ -114,35 +119,40 @@ def _place(table: Table, option: str, name: str) -> int:
 
 def _collect(
     table: Table, named: dict[str, str], skipped: set[int]
-) -> tuple[dict[str, Column], dict[int, str]]:
-    """The wanted columns, and the rows that may be totals, with their labels if any."""
+) -> tuple[dict[str, Column], Totals]:
+    """The wanted columns, and the signs by which a total among the rows is known."""
     places = {option: _place(table, option, name) for option, name in named.items()}
     kept: dict[str, list[Any]] = {option: [] for option in named}
-    lines: list[int] = []
-    lengths: list[int] = []
-    labels: dict[int, str] = {}
-    width = max(i for i, key in enumerate(table.header) if key) + 1
+    totals, lengths, split = Totals(), [], None
+    width, line = max(i for i, key in enumerate(table.header) if key) + 1, table.header_line
     for line, cells in table.rows:
         filled = [cell for cell in cells if not is_blank(cell)]
         # pandas writes a missing value in a lone column as "", which is not a blank line.
         if line in skipped or not (filled or (width == 1 and cells == [""])):
+            totals.new_group()
             continue
         if table.delimiter:
-            _check_fields(table, line, cells, width)
-        if len(filled) == 1 and width > 1:
-            labels[len(lines)] = ""
-        elif filled and isinstance(filled[0], str) and _SUMMARY.fullmatch(filled[0]):
-            labels[len(lines)] = filled[0].strip()
-        lines.append(line)
+            _check_fields(table, line, cells, width, max(places.values()))
+        if table.delimiter == "," and split is None and len(cells) >= width:
+            pairs = (",".join(cells[place : place + 2]) for place in places.values())
+            split = line if any(map(_GROUPED.fullmatch, pairs)) else None
+        totals.add(line, filled)
         lengths.append(len(cells))
         for option, place in places.items():
             kept[option].append(cells[place] if place < len(cells) else None)
-    if not lines:
+    if max(skipped, default=0) > line:
+        raise ValueError(f"--skip-lines has line {max(skipped)}, but the file ends at line {line}.")
+    if not lengths:
         raise ValueError(f"There are no rows below the header on line {table.header_line}.")
     usual = max(Counter(lengths).most_common(1)[0][0], len(table.header))
     if table.delimiter == "," and max(lengths) > usual:
-        raise _too_many(table, lines[lengths.index(max(lengths))], max(lengths), usual)
-    return {option: Column(named[option], cells, lines) for option, cells in kept.items()}, labels
+        raise _too_many(table, totals.lines[lengths.index(max(lengths))], max(lengths), usual)
+    if split is not None and min(lengths) < width:
+        raise ValueError(
+            f"Line {split} may hold a number split at its thousands separator, which cannot be "
+            "told when rows differ in length. Give every row all its fields."
+        )
+    return {name: Column(named[name], cells, totals.lines) for name, cells in kept.items()}, totals
 
 
 def _too_many(table: Table, line: int, found: int, expected: int) -> ValueError:
@@ -152,8 +162,13 @@ def _too_many(table: Table, line: int, found: int, expected: int) -> ValueError:
     )
 
 
-def _check_fields(table: Table, line: int, cells: Sequence[str], width: int) -> None:
+def _check_fields(table: Table, line: int, cells: Sequence[str], width: int, last: int) -> None:
     """Refuse a row whose fields may have shifted, or that has swallowed the next rows."""
+    if len(cells) <= last:
+        raise ValueError(
+            f"Line {line} has {len(cells)} fields, but the header has {width}, so a value is "
+            f"missing or has shifted. {SKIP.format(line=line)}"
+        )
     if len(cells) > width:
         unnamed, beyond = cells[width : len(table.header)], cells[len(table.header) :]
         if any(cell[:1].isdigit() for cell in unnamed) or not all(map(is_blank, beyond)):
@@ -169,21 +184,6 @@ def _check_fields(table: Table, line: int, cells: Sequence[str], width: int) -> 
                 raise ValueError(
                     f"Line {line} opens a quotation mark that takes in the rows after it. Close it."
                 )
-
-
-def _refuse_totals(amounts: Floats, labels: dict[int, str], lines: Sequence[int]) -> None:
-    """A total would pass for the largest loss."""
-    sums, uses = np.r_[0.0, np.cumsum(amounts)], Counter(labels.values())
-    for row, label in labels.items():
-        last = row == amounts.size - 1
-        starts = sums[: max(row - 1, 0)] if label else sums[: int(last and row >= 3)]
-        adds_up = np.isclose(sums[row] - starts[-10_000:], amounts[row], rtol=1e-6, atol=0).any()
-        if adds_up or (label and last and uses[label] == 1):
-            why = f"is labelled {label!r}" if label else "holds the sum of the rows above"
-            raise ValueError(
-                f"Line {lines[row]} {why}, so it looks like a total and not a loss. "
-                + SKIP.format(line=lines[row])
-            )
 
 
 def _observations(

@@ -7,12 +7,12 @@ import itertools
 import os
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from erlmix_dist._reader.workbook import Workbook
 
 MAX_BYTES = 500_000_000
 _HEADER_LINES = 200  # the header must be this near the top
@@ -170,38 +170,14 @@ def _delimited(text: str, column: str, delimiter: str | None) -> Table:
 
 
 def _workbook(content: bytes, column: str, sheet: str | None) -> Table:
-    import openpyxl
-
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    except zipfile.BadZipFile as error:
-        raise ValueError(f"The workbook is damaged: {error}.") from None
-    _check_size(unpacked, "The workbook, unpacked,")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except Exception as error:  # openpyxl lets every kind of parser error through
-        raise ValueError(f"This is not a readable xlsx workbook: {error}.") from None
-
-    def rows(page: Any) -> Iterator[Row]:
-        page.reset_dimensions()  # some programs declare a smaller range than they fill
-        try:
-            yield from enumerate(page.iter_rows(values_only=True), start=1)
-        except Exception as error:
-            raise ValueError(f"Sheet {page.title!r} is damaged: {error}.") from None
-
-    pages = [
-        page for page in book.worksheets if sheet is None or name_key(page.title) == name_key(sheet)
-    ]
-    if not pages:
-        raise ValueError(f"There is no sheet named {sheet!r}. --sheet can be: {book.sheetnames}.")
-    found = [(page, header) for page in pages if (header := _header(rows(page), column)[1])]
+    book = Workbook(content, _check_size)
+    titles = [t for t in book.titles if sheet is None or name_key(t) == name_key(sheet)]
+    if not titles:
+        raise ValueError(f"There is no sheet named {sheet!r}. --sheet can be: {book.titles}.")
+    found = {title: header for title in titles if (header := _header(book.rows(title), column)[1])}
     if not found:
-        raise _no_column(column, map(rows, pages), "--sheet")
+        raise _no_column(column, map(book.rows, titles), "--sheet")
     if len(found) > 1:
-        titles = [page.title for page, _ in found]
-        raise ValueError(
-            f"The sheets {titles} all have a column {column!r}. Choose one with --sheet."
-        )
-    return _table(found[0][1], rows(found[0][0]))
+        raise ValueError(f"The sheets {list(found)} all have {column!r}. Choose one with --sheet.")
+    title, header = found.popitem()
+    return _table(header, book.rows(title))

@@ -19,6 +19,7 @@ from erlmix_dist.bayes._distributions import (
     parameters_of,
 )
 from erlmix_dist.bayes._ops import Tensor, as_float, log_term
+from erlmix_dist.bayes._variables import ErlangRV, Parameters
 from erlmix_dist.em._result import Fit, require_fit
 
 OBSERVED = "loss"
@@ -68,6 +69,10 @@ def _distribution(fit: Fit, data: Observations, priors: Priors) -> Tensor:
             return default(name, *arguments, **options)
         if not hasattr(given[name], "owner"):
             raise TypeError(f"priors[{name!r}] must be an unnamed variable, like pm.Normal.dist().")
+        if given[name].ndim != ("dims" in options):
+            raise ValueError(
+                f"priors[{name!r}] must be a {'vector' if 'dims' in options else 'scalar'}."
+            )
         # A copy, so that the same priors can serve several models.
         copy = change_dist_size(given[name], (), expand=True)
         return context.register_rv(copy, name, dims=options.get("dims"))
@@ -131,6 +136,24 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     with pm.Model(coords={"row": np.arange(len(data))}) as built:
         observe(OBSERVED, _distribution(fit, data, priors), data, dims="row")
     return built
+
+
+def check_belongs(built: pm.Model, fit: Fit) -> None:
+    """Refuse the model of another fit, whose draws would be priced with the wrong stages."""
+    rv, dist, same = built.named_vars.get(OBSERVED), fit.dist, False
+    if rv in built.observed_RVs and isinstance(rv.owner.op, ErlangRV):
+        held = Parameters.of(rv.owner.op, rv.owner.inputs)
+        pairs = [
+            (held.stages, dist.stages),
+            (built.rvs_to_values[rv], require_fit(fit, "model").left),
+        ]
+        pairs.append((held.tail[0] if held.tail else as_float(0), getattr(dist, "threshold", 0)))
+        same = all(np.array_equal(getattr(ours, "data", None), theirs) for ours, theirs in pairs)
+    if not same:
+        raise ValueError(
+            "model is not bayes.model(fit) for this fit: its stages, threshold or data differ. "
+            "Sample any other model with pm.sample, and wrap the draws in bayes.Posterior."
+        )
 
 
 def compressed_model(fit: Fit, nodes: Tally, offset: float, priors: Priors = None) -> pm.Model:

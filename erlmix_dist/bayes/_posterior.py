@@ -141,6 +141,8 @@ class Posterior(Draws):
         sigma: Any = None,
     ) -> None:
         groups = _compat.groups_of(idata)
+        if "posterior" not in groups:
+            raise ValueError(f"idata has no posterior group. It has: {', '.join(groups)}.")
         body = {"weights": weights, "stages": stages, "theta": theta}
         tail = {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
         given = body | (tail if any(value is not None for value in tail.values()) else {})
@@ -202,8 +204,12 @@ class Posterior(Draws):
     @cached_property
     def model(self) -> Any:
         """The PyMC model with every row observed, for `pm.sample_posterior_predictive`."""
-        require_fit(self.fit, "Posterior.model")
-        return self._own_model or _model.model(self.fit, priors=self._priors)  # type: ignore[arg-type]
+        return self._own_model or _model.model(self._own_fit(), priors=self._priors)
+
+    def _own_fit(self) -> Fit:
+        if self.fit is None:
+            raise ValueError("These are the draws of a hand-built model: use PyMC's tools on it.")
+        return self.fit
 
     def compute_log_likelihood(self, *, expand_counts: bool = False) -> Any:
         """Add the exact pointwise log-likelihood to `idata`, for `az.loo`, and return `idata`.
@@ -211,7 +217,7 @@ class Posterior(Draws):
         It takes 8 bytes for each draw and row. A row's entry is multiplied by its count. With
         `expand_counts` each loss gets an entry, so that `az.loo` leaves out one loss at a time.
         """
-        data = require_fit(self.fit, "compute_log_likelihood")
+        data = require_fit(self._own_fit(), "compute_log_likelihood")
         values = data._pointwise(self.fixed._law)
         if expand_counts:
             values = np.repeat(values, data.counts.astype(np.int64), axis=1)

@@ -44,6 +44,8 @@ def sample(
     data, own_model = require_fit(fit, "bayes.sample"), options.pop("model", None)
     if own_model is not None and priors:
         raise ValueError("Give priors to bayes.model when you build the model, not here.")
+    if own_model is not None:
+        _model.check_belongs(own_model, fit)
     custom = bool(priors) or own_model is not None
     if pool and custom:
         raise ValueError("pool=True uses the default priors, so it cannot go with priors or model.")
@@ -54,6 +56,10 @@ def sample(
     options = {"chains": 4, **options, **({"idata_kwargs": idata_options} if idata_options else {})}
     if not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
         options.setdefault("target_accept", 0.9)
+
+    if options.get("var_names") is not None:  # pricing needs every parameter
+        needed = [*_model.free_names(fit), "truncated_weights", *["sigma"] * _model.is_pareto(fit)]
+        options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
 
     nodes, offset = compressed(data._tally, [fit.dist], ACCURACY)
     sampled = own_model or _model.compressed_model(fit, nodes, offset, priors)

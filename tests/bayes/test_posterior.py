@@ -176,6 +176,18 @@ def test_priors_do_not_depend_on_the_unit():
         bayes.model(fit, priors={"mu": pm.Normal.dist()})
 
 
+def test_a_model_that_was_added_to_is_sampled_and_another_fits_is_refused(fit):
+    own = em.fit(X)
+    with bayes.model(own) as model:
+        pm.Deterministic("double", 2 * model["theta"])
+    options = {"var_names": ["double"], "nuts_sampler": "pymc", "draws": 400, "tune": 200, **QUIET}
+    draws = bayes.sample(own, model=model, **options).idata["posterior"]
+    assert_allclose(draws["double"], 2 * draws["theta"])
+    _model.check_belongs(bayes.model(fit), fit)
+    with pytest.raises(ValueError, match="for this fit"):
+        bayes.sample(em.refit(X, ed.ErlangMixture([1], [7], 1e6)), model=model)
+
+
 def test_a_latent_variable_follows_its_distribution():
     dist = ed.ErlangMixture([0.6, 0.4], [2, 5], 1.0, lower=1, upper=9)
     with pm.Model():

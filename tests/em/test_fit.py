@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -148,8 +149,8 @@ def test_many_distinct_intervals_and_windows():
 @pytest.mark.parametrize("name", ["unemployment", "lossalae", "channing", "bcdeter", "gdental"])
 def test_recorded_data_follow_their_nonparametric_estimate(name):
     data = real(name)
-    # The liability claims are heavy-tailed: docs/figures.md shows how far a plain mixture is off.
-    fit, empirical = (em.fit_splice if name == "lossalae" else em.fit)(data), data._empirical
+    # On the liability claims BIC prefers a coarser body, whose distance docs/figures.md reports.
+    fit, empirical = em.fit(data, criterion="aic" if name == "lossalae" else "bic"), data._empirical
     assert fit.converged
     assert fit.loglik == pytest.approx(scipy_loglik(data, fit.dist), rel=1e-9)
     # Kolmogorov's 5% bound, for the uncensored rows. The estimate does not say where within a
@@ -160,6 +161,33 @@ def test_recorded_data_follow_their_nonparametric_estimate(name):
     steps = steps / steps[0]
     distance = np.maximum(model[1] - steps[:-1], steps[1:] - model[0]).max()
     assert distance < 1.36 / np.sqrt(data.counts[data.right < np.inf].sum())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_component_that_most_windows_hide_does_not_take_over(seed):
+    truth, rng = stats.gamma(3), np.random.default_rng(seed)
+    seen = rng.uniform(0.3, 1, 200)
+    upper, x, limit = truth.ppf([seen, rng.uniform(0, seen), rng.uniform(0, seen / 2)])
+    data = ed.Observations(np.minimum(x, limit), censored=x > limit, upper=upper)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit, single = em.fit(data), em.fit(data, order=1)
+    assert fit.bic <= single.bic + 0.1
+    assert caught or fit.dist.median() == pytest.approx(truth.median(), rel=0.6)
+
+
+def test_a_fit_that_rests_on_a_few_wide_windows_warns():
+    x = np.random.default_rng(0).gamma(3, size=5000)
+    x = np.r_[x[:2], x[x > 5]]
+    with pytest.warns(ed.TailWarning, match=r"outside \[5, inf\]"):
+        em.fit(x, lower=np.r_[0, 0, np.full(x.size - 2, 5)])
+
+
+def test_a_few_bands_with_large_counts_are_followed():
+    edges, counts = np.array([0, 1e3, 5e3, 25e3, 1e5, np.inf]), [1799, 8201, 8201, 1673, 125]
+    data = ed.Observations.from_intervals(edges[:-1], edges[1:], counts=counts)
+    fit = em.fit(data)
+    assert_allclose(np.diff(fit.dist.cdf(edges)) * fit.n, counts, rtol=0.05)
 
 
 def test_equivalent_data_give_the_same_fit():
@@ -283,6 +311,7 @@ def test_memory_is_a_few_times_the_input():
     ("call", "message"),
     [
         (lambda: em.fit([3, 3, 3]), "constant"),
+        (lambda: em.fit([1, 2, 3], lower=[1, 2, 3]), "own lower"),
         (lambda: em.fit([3]), "constant"),
         (lambda: em.fit(ed.Observations([1, 2], censored=True)), "row 0.*right-censored"),
         (lambda: em.fit(ed.Observations.from_intervals([0, 0], [1, 2])), "left-censored"),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 from support import real, shared
 
 import erlmix_dist as ed
@@ -32,12 +32,13 @@ def test_yin_lin_matches_a_direct_implementation():
         for step in range(10_000):
             gamma = stats.gamma(stages, scale=theta)
             joint = pi * gamma.pdf(X[:, None]) / gamma.sf(1)
+            labels = joint / joint.sum(axis=1, keepdims=True)
             objective = (
-                np.log(joint.sum(axis=1)).sum() - X.size * em.iscad_penalty(pi, lam, m).sum()
+                special.xlogy(labels, joint).sum() - X.size * em.iscad_penalty(pi, lam, m).sum()
             )
             if step > 1 and abs(objective - last) < 1e-3:
                 break
-            q, last = (joint / joint.sum(axis=1, keepdims=True)).mean(axis=0), objective
+            q, last = labels.mean(axis=0), objective
             theta = (X.mean() - theta * q @ (gamma.pdf(1) / gamma.sf(1))) / (q @ stages)
             pi = np.where(q > m / (m - lam) * lam, q, m / lam * np.maximum(q - lam, 0))
             stages, pi = stages[pi > 0], pi[pi > 0] / pi.sum()
