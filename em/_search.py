@@ -16,6 +16,7 @@ from erlmix_dist.em._iscad import HOLD
 
 MAX_ORDER = 120
 _PATIENCE = 4  # rungs in a row that may bring nothing: a multimodal sample has plateaus
+_LONG_WAY = 30  # components
 _SPACING = 0.5  # of candidate stages in sqrt(stage): one standard deviation
 LEAST_MEMBERS = 0.5  # a component must explain half a row, which is the default lam * n
 
@@ -133,6 +134,11 @@ class Search:
         """Merge neighbours one pair at a time, until that stops being worth following."""
         goal = self.goal
         mixture, least = self.relax(start, max_steps=15), math.inf
+        # Merging only lowers the likelihood. If it would take most of a long way down before any
+        # order could win, the coarser rungs have been there.
+        winning = (self.best_score() + 2 * mixture.loglik) / (2 * goal.cost)
+        if mixture.order > _LONG_WAY and winning < 0.6 * mixture.order and not goal.order:
+            return
         while mixture.order > (goal.order or 1):
             least = min(least, goal.score(mixture))
             if not goal.order and goal.score(mixture) > least + 6 * goal.cost + 10:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from support import mp_moment, shared, splice
 
 import erlmix_dist as ed
@@ -136,6 +136,14 @@ def test_long_arrays_give_the_same_quantiles_as_short_ones():
     dist = ed.ErlangMixture([0.7, 0.3], [2, 900], 1.0, lower=1)
     p = np.random.default_rng(0).uniform(size=30_000)
     assert_allclose(dist.ppf(p)[:500], dist.ppf(p[:500]), rtol=1e-12)
+
+
+def test_long_arrays_give_scipys_density():
+    weights, stages = np.array([0.7, 0.3, 0]), np.array([1, 900, 5])
+    x = np.r_[0, np.geomspace(1e-305, 1e305, 500), np.linspace(1, 3000, 500)]
+    terms = stats.gamma.logpdf(x[:, None], stages, scale=2)
+    expected = special.logsumexp(terms, b=weights, axis=1)
+    assert_allclose(ed.ErlangMixture(weights, stages, 2).logpdf(x), expected, rtol=1e-12)
 
 
 def test_extreme_quantiles():

@@ -231,13 +231,9 @@ class ErlangMixture(ErlangFamily):
     def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
         if self.lower > 0 or self.upper < np.inf:
             return super()._rvs(size, random_state)
-        # Drawing each component's share in one call and shuffling beats a shape for each draw.
-        counts = random_state.multinomial(int(np.prod(size or ())), self.truncated_weights)
-        used = counts > 0
-        blocks = map(random_state.standard_gamma, self.stages[used], counts[used])
-        draws = self.theta * np.concatenate([np.empty(0), *blocks])
-        random_state.shuffle(draws)
-        return draws.reshape(size or ())
+        steps = np.cumsum(self.truncated_weights)[:-1]
+        component = np.searchsorted(steps, random_state.random(size), side="right")
+        return self.theta * random_state.standard_gamma(self._law.stages[0][component], size)
 
 
 class ErlangGPD(ErlangFamily):

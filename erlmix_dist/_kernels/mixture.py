@@ -2,8 +2,9 @@
 
 import math
 
-from erlmix_dist._jit import jit
+from erlmix_dist._jit import jit, jit_sums
 from erlmix_dist._kernels.gamma import log_poisson, scaled_mass, upper_tail
+from erlmix_dist._kernels.vector import normal_log, small_exp
 from erlmix_dist._types import Floats
 
 # Up to this stage, (a - 1) log z - z - log (a - 1)! is good to 1e-11 as it stands.
@@ -68,3 +69,28 @@ def mixture_log_density(constants: Floats, stages: Floats, z: float, terms: Floa
         if terms[j] > top - 38:
             total += math.exp(terms[j] - top)
     return top if total == 0 else top + math.log(total)
+
+
+@jit_sums
+def block_log_density(constants: Floats, stages: Floats, z: Floats, work: Floats) -> None:
+    """The same for a block of z from 1e-300 to 1e300, in place, in loops that use vector registers.
+
+    Every stage must be at most PLAIN_STAGE. Sorted z are quickest: few components reach a block.
+    """
+    log_z, top, total = work[0], work[1], work[2]
+    for i in range(z.size):
+        log_z[i], top[i], total[i] = normal_log(z[i]), -1e300, 0.0
+    for j in range(stages.size):
+        constant, power = constants[j], stages[j] - 1
+        for i in range(z.size):
+            term = constant + power * log_z[i]
+            top[i] = term if term > top[i] else top[i]
+    for j in range(stages.size):
+        constant, power, visible = constants[j], stages[j] - 1, False
+        for i in range(z.size):
+            visible |= constant + power * log_z[i] - top[i] > -38
+        for i in range(z.size if visible else 0):
+            term = constant + power * log_z[i] - top[i]
+            total[i] += small_exp(term if term > -200 else -200.0)
+    for i in range(z.size):
+        z[i] = top[i] + normal_log(total[i]) - z[i]

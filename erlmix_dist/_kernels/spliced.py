@@ -17,11 +17,18 @@ from erlmix_dist._kernels.gpd import (
     gpd_log_partial_moment,
     inverse_hazard,
 )
-from erlmix_dist._kernels.mixture import density_constants, mixture_log_density, mixture_log_mass
+from erlmix_dist._kernels.mixture import (
+    PLAIN_STAGE,
+    block_log_density,
+    density_constants,
+    mixture_log_density,
+    mixture_log_mass,
+)
 from erlmix_dist._types import Floats
 
 # The columns of `par`. LOG_TAIL is the log coefficient of the untruncated GPD density.
 THETA, LOWER, CUT, UPPER, TAIL_PROB, XI, SIGMA, LOG_TAIL = range(8)
+_BLOCK = 256
 
 
 @jit
@@ -64,20 +71,31 @@ def log_probability(log_c: Floats, stages: Floats, par: Floats, a: Floats, b: Fl
 @jit
 def log_density(log_c: Floats, stages: Floats, par: Floats, x: Floats) -> Floats:
     """The log density."""
-    out = np.empty(x.shape)
+    out, work = np.empty(x.shape), np.empty((3, _BLOCK))
     constants, terms = np.empty(stages.shape[1]), np.empty(stages.shape[1])
     for d in range(x.shape[0]):
         r, p = stages[d], par[d]
         density_constants(log_c[d], r, constants)
         log_theta, log_tail = math.log(p[THETA]), p[LOG_TAIL] - math.log(p[SIGMA])
-        for i in range(x.shape[1]):
-            at = x[d, i]
-            if not p[LOWER] <= at <= p[UPPER]:
-                out[d, i] = -math.inf
-            elif at <= p[CUT] and p[LOWER] < p[CUT]:
-                out[d, i] = mixture_log_density(constants, r, at / p[THETA], terms) - log_theta
-            else:
-                out[d, i] = log_tail + gpd_log_density(p[XI], (at - p[CUT]) / p[SIGMA])
+        blocked = x.shape[1] >= 32 and p[TAIL_PROB] < 1
+        for stage in r:
+            blocked &= stage <= PLAIN_STAGE
+        for first in range(0, x.shape[1], _BLOCK):
+            at, result = x[d, first : first + _BLOCK], out[d, first : first + _BLOCK]
+            for i in range(at.size):
+                result[i] = min(max(at[i] / p[THETA], 1e-300), 1e300)
+            if blocked:
+                block_log_density(constants, r, result, work)
+            for i in range(at.size):
+                if not p[LOWER] <= at[i] <= p[UPPER]:
+                    result[i] = -math.inf
+                elif at[i] > p[CUT] or p[LOWER] == p[CUT]:
+                    result[i] = log_tail + gpd_log_density(p[XI], (at[i] - p[CUT]) / p[SIGMA])
+                elif blocked and 1e-299 * p[THETA] < at[i] < 1e299 * min(p[THETA], 1.0):
+                    result[i] -= log_theta
+                else:
+                    z = at[i] / p[THETA]
+                    result[i] = mixture_log_density(constants, r, z, terms) - log_theta
     return out
 
 
