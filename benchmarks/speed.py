@@ -177,6 +177,25 @@ def command_line(options):
     )
 
 
+def plotting(options):
+    import matplotlib
+
+    matplotlib.use("agg")
+    from erlmix_dist import plots
+
+    columns, rows = policies(10**6, distinct=True), []
+    for name, given in {
+        "exact": {"values": TRUTH.rvs(size=10**6, random_state=0)},
+        "censored and truncated": columns,
+        "also rounded": {**columns, "resolution": 10},
+    }.items():
+        fit = em.refit(ed.Observations(**given), TRUTH)
+        start = time.perf_counter()
+        plots.overview(fit)[0, 0].figure.canvas.draw()
+        rows.append({"rows": name, "U": round((time.perf_counter() - start) / u(options.data))})
+    show("The overview page of a million rows, drawn once", rows)
+
+
 def aggregate(options):
     paid, count = em.fit(read_real(options.data, "secura")).dist.excess(1_200_000), 371 / 14
     rng = np.random.default_rng(0)
@@ -273,5 +292,14 @@ def posteriors(options):
 
 
 if __name__ == "__main__":
-    sections = (fits, methods, distributions, command_line, aggregate, gradients, posteriors)
+    sections = (
+        fits,
+        methods,
+        distributions,
+        command_line,
+        plotting,
+        aggregate,
+        gradients,
+        posteriors,
+    )
     run(__doc__, {section.__name__: section for section in sections})

@@ -1,6 +1,5 @@
 """Intervals by resampling the rows and repeating the whole fit."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from erlmix_dist._law import Law
 from erlmix_dist._observations import Observations
 from erlmix_dist._progress import track
 from erlmix_dist._tally import informative
-from erlmix_dist._warnings import ConvergenceWarning, ErlmixWarning, warn
+from erlmix_dist._warnings import ConvergenceWarning, silence, warn
 from erlmix_dist.em._mixture import fit_mixture, refit
 from erlmix_dist.em._published import lee_lin, verbelen, yin_lin
 from erlmix_dist.em._result import Fit, require_fit
@@ -82,8 +81,7 @@ def _replicate(
     vars(sample)["_tally"] = replace(sample._tally, lower=fit.dist.lower, upper=fit.dist.upper)
     start = [fit.dist] if fit.method == "refit" else []
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ErlmixWarning)
+        with silence():
             again = _REPEAT[fit.method](sample, *start, **fit._settings)
     except (ValueError, ArithmeticError) as error:
         return str(error)

@@ -1,9 +1,13 @@
 """The package's warnings, so that each kind can be filtered."""
 
-import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_silent = ContextVar("silent", default=False)
 
 
 class ErlmixWarning(UserWarning):
@@ -30,11 +34,17 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside the package, which is the user's own line."""
     level = 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and _is_internal(frame):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("erlmix_dist."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    if not _silent.get():
+        warnings.warn(message, category, stacklevel=level)
 
 
-def _is_internal(frame: FrameType) -> bool:
-    package = frame.f_globals.get("__name__", "").partition(".")[0]
-    return package == "erlmix_dist" or os.path.basename(frame.f_code.co_filename) == "contextlib.py"
+@contextmanager
+def silence() -> Iterator[None]:
+    """No warnings from the package in this thread. `catch_warnings` would affect every thread."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)

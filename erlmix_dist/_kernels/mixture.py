@@ -72,19 +72,27 @@ def mixture_log_density(constants: Floats, stages: Floats, z: float, terms: Floa
 
 
 @jit_sums
-def block_log_density(constants: Floats, stages: Floats, z: Floats, work: Floats) -> None:
-    """The same for a block of z from 1e-300 to 1e300, in place, in loops that use vector registers.
-
-    Every stage must be at most PLAIN_STAGE. Sorted z are quickest: few components reach a block.
-    """
-    log_z, top, total = work[0], work[1], work[2]
+def largest_terms(constants: Floats, stages: Floats, z: Floats, log_z: Floats, top: Floats) -> None:
+    """Fill in log z, and the largest of constants + (stages - 1) * log z."""
     for i in range(z.size):
-        log_z[i], top[i], total[i] = normal_log(z[i]), -1e300, 0.0
+        log_z[i], top[i] = normal_log(z[i]), -1e300
     for j in range(stages.size):
         constant, power = constants[j], stages[j] - 1
         for i in range(z.size):
             term = constant + power * log_z[i]
             top[i] = term if term > top[i] else top[i]
+
+
+@jit_sums
+def block_log_density(constants: Floats, stages: Floats, z: Floats, work: Floats) -> None:
+    """The log density of a block of z from 1e-300 to 1e300, in place, using vector registers.
+
+    Every stage must be at most PLAIN_STAGE. Sorted z are quickest: few components reach a block.
+    """
+    log_z, top, total = work[0], work[1], work[2]
+    largest_terms(constants, stages, z, log_z, top)
+    for i in range(z.size):
+        total[i] = 0.0
     for j in range(stages.size):
         constant, power, visible = constants[j], stages[j] - 1, False
         for i in range(z.size):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from erlmix_dist._jit import jit, jit_sums
-from erlmix_dist._kernels.mixture import PLAIN_STAGE
+from erlmix_dist._kernels.mixture import PLAIN_STAGE, largest_terms
 from erlmix_dist._kernels.vector import normal_log, small_exp
 from erlmix_dist._types import Flags, Floats
 
@@ -38,13 +38,7 @@ def power_table(x: Floats, stages: Floats) -> Floats:
 def _powers(z: Floats, constants: Floats, stages: Floats, top: Floats, out: Floats) -> None:
     """Each component's term over the largest, into `out`, and the log of the largest into `top`."""
     log_z = out[-1]
-    for i in range(z.size):
-        log_z[i], top[i] = normal_log(z[i]), -1e300
-    for j in range(stages.size):
-        constant, power = constants[j], stages[j] - 1
-        for i in range(z.size):
-            term = constant + power * log_z[i]
-            top[i] = term if term > top[i] else top[i]
+    largest_terms(constants, stages, z, log_z, top)
     for j in range(stages.size):
         constant, power = constants[j], stages[j] - 1
         for i in range(z.size):

@@ -33,7 +33,7 @@ def compare(
     if isinstance(dist, ErlangGPD):
         columns |= {"tail_prob": TAIL_PROB, "xi": XI, "sigma": SIGMA}
     rows = {}
-    for j, stage in enumerate(dist.stages):
+    for j, stage in enumerate(dist.stages if dist.order > 1 else ()):
         draws = np.exp(law.log_shares[:, j])
         rows[f"truncated_weights[{stage}]"] = (dist.truncated_weights[j], draws)
     rows |= {name: (getattr(dist, name), law.par[:, i]) for name, i in columns.items()}

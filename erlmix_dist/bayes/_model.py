@@ -77,21 +77,17 @@ def _distribution(fit: Fit, data: Observations, priors: Priors) -> Tensor:
         copy = change_dist_size(given[name], (), expand=True)
         return context.register_rv(copy, name, dims=options.get("dims"))
 
-    context.add_coord("stage", dist.stages)
-    if dist.order > 1:
-        shares = prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims="stage")
-    else:
-        shares = pm.Deterministic("truncated_weights", as_float([1.0]), dims="stage")
     theta = prior("theta", pm.LogNormal, np.log(dist.theta), LOG_SCALE_SD)
-
-    # Each component's mass in the window, as a batch of one-component mixtures.
     cut = dist.threshold if isinstance(dist, erlang.ErlangGPD) else dist.upper
-    single = (as_float(np.zeros((dist.order, 1))), as_float(dist.stages[:, None]))
-    log_weights = pt.log(shares) - log_term(
-        dist.lower, cut, (theta, np.inf, -np.inf, 0, 1), *single, False
-    )
-    log_weights = log_weights - pt.logsumexp(log_weights)
-    pm.Deterministic("weights", pt.exp(log_weights), dims="stage")
+    log_weights = as_float([0.0])
+    if dist.order > 1:  # a lone weight of 1 would only give ArviZ an R-hat of NaN
+        context.add_coord("stage", dist.stages)
+        shares = prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims="stage")
+        # Each component's mass in the window, as a batch of one-component mixtures.
+        single = (as_float(np.zeros((dist.order, 1))), as_float(dist.stages[:, None]))
+        masses = log_term(dist.lower, cut, (theta, np.inf, -np.inf, 0, 1), *single, False)
+        log_weights = pt.special.log_softmax(pt.log(shares) - masses, axis=-1)
+        pm.Deterministic("weights", pt.exp(log_weights), dims="stage")
     body, window = (
         (LogWeights(log_weights), dist.stages, theta),
         {"lower": dist.lower, "upper": dist.upper},
@@ -124,7 +120,8 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
                        HalfNormal(1) for a Pareto tail
     =================  ==========================================================================
 
-    `weights` is a deterministic, and the observed variable is `loss`.
+    `weights` is a deterministic, and the observed variable is `loss`. At order 1 there are no
+    weights.
 
     Parameters
     ----------
@@ -143,12 +140,12 @@ def check_belongs(built: pm.Model, fit: Fit) -> None:
     rv, dist, same = built.named_vars.get(OBSERVED), fit.dist, False
     if rv in built.observed_RVs and isinstance(rv.owner.op, ErlangRV):
         held = Parameters.of(rv.owner.op, rv.owner.inputs)
-        pairs = [
+        pairs: list[Any] = [
             (held.stages, dist.stages),
             (built.rvs_to_values[rv], require_fit(fit, "model").left),
         ]
         pairs.append((held.tail[0] if held.tail else as_float(0), getattr(dist, "threshold", 0)))
-        same = all(np.array_equal(getattr(ours, "data", None), theirs) for ours, theirs in pairs)
+        same = all(np.array_equal(getattr(ours, "data", np.nan), theirs) for ours, theirs in pairs)
     if not same:
         raise ValueError(
             "model is not bayes.model(fit) for this fit: its stages, threshold or data differ. "

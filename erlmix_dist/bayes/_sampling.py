@@ -58,7 +58,7 @@ def sample(
         options.setdefault("target_accept", 0.9)
 
     if options.get("var_names") is not None:  # pricing needs every parameter
-        needed = [*_model.free_names(fit), "truncated_weights", *["sigma"] * _model.is_pareto(fit)]
+        needed = [*_model.free_names(fit), *["sigma"] * _model.is_pareto(fit)]
         options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
 
     nodes, offset = compressed(data._tally, [fit.dist], ACCURACY)
@@ -87,7 +87,8 @@ def sample(
 
 def _law_of(fit: Fit, draws: xr.Dataset) -> Law:
     dist = fit.dist
-    given: dict[str, Any] = {name: name for name in ("truncated_weights", "theta")}
+    shares = "truncated_weights" if dist.order > 1 else [1.0]
+    given: dict[str, Any] = {"truncated_weights": shares, "theta": "theta"}
     given |= {"stages": dist.stages, "lower": dist.lower, "upper": dist.upper}
     if isinstance(dist, ErlangGPD):
         given |= {
