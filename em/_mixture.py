@@ -77,9 +77,9 @@ def fit_mixture(
     limited = selection.search.limited and order is None and lam is None
     if limited:
         warn(
-            f"The search reached its limit of {LIMITS} while the fit was still improving, so the "
-            "fit is too coarse. One common scale cannot serve data this spread out (or this "
-            "concentrated). For a heavy tail use em.fit_splice.",
+            f"The search reached its limit of {LIMITS}, so the fit is too coarse. One common "
+            "scale cannot serve data this spread out (or this concentrated). For a heavy tail use "
+            "em.fit_splice.",
             ConvergenceWarning,
         )
     settings = {"criterion": criterion, "order": goal.order, "theta_floor": floor.theta}

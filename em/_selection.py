@@ -20,7 +20,7 @@ from erlmix_dist.em._rounding import Rounding
 from erlmix_dist.em._search import LEAST_MEMBERS, MAX_ORDER, Goal, Search
 
 _BRANCHES = 150  # refits that the rounding may spend after its first pass
-LIMITS = f"{MAX_ORDER} components and stage {MAX_FITTED_STAGE:,}"
+LIMITS = f"about {MAX_ORDER} components and stage {MAX_FITTED_STAGE:,}"
 
 
 def make_goal(n: float, criterion: str, order: int | None, lam: float | None) -> Goal:
@@ -66,7 +66,8 @@ def select(
     search.climb_down()
     search.refine()
     unlimited = min(search.found.values(), key=goal.score)
-    search.limited |= unlimited.order > MAX_ORDER and not goal.order
+    # So near the limit, the finer rungs that might have done better were out of reach.
+    search.limited |= unlimited.order > 0.9 * MAX_ORDER and not goal.order
     if goal.lam or search.best_score() == np.inf:
         search.extend_down(1)
     if goal.lam:

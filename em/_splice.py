@@ -90,8 +90,7 @@ def fit_spliced(
     _report_tail(splice, tally.upper)
     if selection.search.limited:
         warn(
-            f"The body reached the limit of {LIMITS} while its fit was still improving, so it is "
-            "too coarse. Give a lower threshold.",
+            f"The body reached its limit of {LIMITS}, so it is too coarse. Give a lower threshold.",
             ConvergenceWarning,
         )
     more = (2 if pareto else 3) + isinstance(threshold, str)

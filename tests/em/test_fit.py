@@ -147,6 +147,7 @@ def test_many_distinct_intervals_and_windows():
 
 
 @pytest.mark.parametrize("name", ["unemployment", "lossalae", "channing", "bcdeter", "gdental"])
+@pytest.mark.filterwarnings("ignore:The data have point masses .* at 5000")
 def test_recorded_data_follow_their_nonparametric_estimate(name):
     data = real(name)
     # On the liability claims BIC prefers a coarser body, whose distance docs/figures.md reports.
