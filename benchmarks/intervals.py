@@ -50,8 +50,10 @@ def main():
     parser.add_argument("--size", type=int, default=1000)
     parser.add_argument("--replicates", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     options = parser.parse_args()
-    for case, (truth, _) in CASES.items():
+    for case in options.cases:
+        truth = CASES[case][0]
         var = truth.ppf(P)
         tvar = (
             risk.tail_value_at_risk(truth, P)

@@ -215,7 +215,7 @@ def verbelen(options):
         )
     show("Verbelen et al., Table 1: bimodal data, published / ours", rows)
 
-    rows, repeats = [], max(options.samples // 20, 1)
+    rows, repeats = [], max(options.samples // 50, 1)
     for p, printed in published.CENSORING.items():
         found = []
         for _ in range(repeats):
