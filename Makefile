@@ -1,13 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
+DATA ?= ../shared/data
 
-.PHONY: demo test lint
+.PHONY: demo test lint speed papers
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/danish.py
 
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2
+
+speed: $(VENV)/.test
+	$(VENV)/bin/python benchmarks/speed.py --data $(DATA)
+
+papers: $(VENV)/.test
+	$(VENV)/bin/python benchmarks/papers.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/quality.py --data $(DATA)
 
 # mypy cannot follow em/ to erlmix_dist.em, so it reads the unpacked wheel.
 lint: $(VENV)/.lint
