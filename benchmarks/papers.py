@@ -198,10 +198,16 @@ def parameters(table, printed, dist):
     ]
 
 
-def verbelen(options):
+def bimodal_study():
+    """A generator, the sample before truncation, and its first censoring."""
     rng = np.random.default_rng(0)
     x = np.where(rng.random(5000) < 0.4, rng.gamma(5, 0.5, 5000), rng.gamma(10, 1, 5000))
-    first, rows = em.verbelen(bimodal(rng, x, 0.4)), []
+    return rng, x, bimodal(rng, x, 0.4)
+
+
+def verbelen_censoring(options):
+    rng, x, data = bimodal_study()
+    first, rows = em.verbelen(data), []
     least = min(aic for *_, aic in published.BIMODAL.values())
     for ours in first.path.itertuples():
         stages, theta, aic = published.BIMODAL[ours.spread]
@@ -239,9 +245,12 @@ def verbelen(options):
         )
     show(f"Verbelen et al., Table 3 with {repeats} samples each, published / ours", rows)
 
+
+def verbelen_fits(options):
+    first = em.verbelen(bimodal_study()[2])
     spells, claims = (read_real(options.data, name) for name in ("unemployment", "secura"))
     unemployment, secura = em.verbelen(spells), em.verbelen(claims)
-    heavy = stats.genpareto(1, 10, 2).rvs(1000, random_state=rng)
+    heavy = stats.genpareto(1, 10, 2).rvs(1000, random_state=0)
     pareto = em.verbelen(heavy, lower=10, order=math.ceil(heavy.max() / 7), spreads=[4])
     rows = parameters("2, bimodal", published.BIMODAL_FIT, first.dist)
     rows += parameters("4, unemployment", published.UNEMPLOYMENT, unemployment.dist)
@@ -290,5 +299,12 @@ def consistency(options):
 
 
 if __name__ == "__main__":
-    sections = (yin_lin_simulations, yin_lin_soa, yin_lin_yuan, verbelen, consistency)
+    sections = (
+        yin_lin_simulations,
+        yin_lin_soa,
+        yin_lin_yuan,
+        verbelen_censoring,
+        verbelen_fits,
+        consistency,
+    )
     run(__doc__, {section.__name__: section for section in sections})
