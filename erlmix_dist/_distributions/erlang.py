@@ -232,8 +232,14 @@ class ErlangMixture(ErlangFamily):
         if self.lower > 0 or self.upper < np.inf:
             return super()._rvs(size, random_state)
         steps = np.cumsum(self.truncated_weights)[:-1]
-        component = np.searchsorted(steps, random_state.random(size), side="right")
-        return self.theta * random_state.standard_gamma(self._law.stages[0][component], size)
+        u = random_state.random(size)
+        if self.order > 32:
+            component: Any = np.searchsorted(steps, u, side="right")
+        else:  # counting has no branches to mispredict, unlike a search
+            component = np.zeros(np.shape(u), np.uint8)
+            for step in steps:
+                component += u >= step
+        return self.theta * random_state.standard_gamma(self._law.stages[0].take(component), size)
 
 
 class ErlangGPD(ErlangFamily):

@@ -93,6 +93,8 @@ def _upper_ratio(a: float, z: float) -> float:
 @jit
 def upper_tail(a: float, z: float) -> tuple[float, float, float]:
     """(s, q, p), where Q(a, z) = exp(s) * q and the Poisson term of a is exp(s) * p."""
+    if z < a and (a - z) ** 2 > 130 * a:  # the Poisson term is below exp(-65)
+        return 0.0, 1.0, 0.0
     s = log_poisson(a, z)
     if z >= a + 2:
         return s, _upper_ratio(a, z), 1.0
@@ -158,6 +160,9 @@ def _log_stop_loss(a: float, z: float, power: int) -> float:
     With n of the a stages over by time z, which has a Poisson probability, the rest is an Erlang
     with a - n stages.
     """
+    if power == 1 and z <= a:
+        _, survival, poisson = upper_tail(a, z)
+        return math.log((a - z) * survival + a * poisson)
     peak = min(a - 1, np.floor(z))
     total = 0.0
     for direction in (-1.0, 1.0):
