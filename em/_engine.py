@@ -118,13 +118,10 @@ class Engine:
         breaks = np.array([] if self.threshold is None else [self.threshold])
         small, offset = compress(self.tally, theta, accuracy * self._sharpness, breaks)
         exact = plain(np.column_stack([small.values, np.log(small.values), small.counts]))
-        seen, windows = small.intervals, small.windows
-        spans = np.zeros((len(seen) + len(windows), 4))
-        right = np.append(seen.right, windows.right)
-        spans[:, 0] = np.append(seen.left, windows.left)
-        spans[:, 1] = np.minimum(right, self.cut) - spans[:, 0]
-        spans[:, 2] = np.append(seen.counts, -windows.counts)
-        spans[:, 3] = self._tail_share(right)
+        signed = small.signed_spans()
+        left, right = signed.left, signed.right
+        width = np.minimum(right, self.cut) - left
+        spans = plain(np.column_stack([left, width, signed.counts, self._tail_share(right)]))
         narrowest = math.sqrt(self.reach * self.theta_floor)
         frame = np.array([small.lower, self.cut - small.lower, self.reach, narrowest])
         return Terms(exact, spans, frame, right, offset)
@@ -223,13 +220,10 @@ class Engine:
         return mixture.order > 1 and mixture.stages.max() > steepest + math.sqrt(steepest)
 
     def complete_size(self, mixture: Mixture) -> float:
-        """The sample size if no row's own window had hidden any loss from the widest one."""
-        windows = self.tally.windows
-        if len(windows) == 1:
+        """`Tally.complete_size` under this mixture."""
+        if len(self.tally.windows) == 1:
             return self.tally.n
-        law = mixture.law(self.tally.lower, self.cut)
-        seen = np.exp(law.log_between(windows.left, windows.right)[0])
-        return float(windows.counts @ (1 / np.maximum(seen, 1e-100)))
+        return self.tally.complete_size(mixture.law(self.tally.lower, self.cut))
 
 
 def in_order(mixture: Mixture) -> Mixture:

@@ -37,11 +37,11 @@ def check_identified(tally: Tally) -> None:
         raise ValueError(
             "Every loss, from row 0 on, equals its own lower, so the data cannot identify a fit."
         )
-    highest = max(values[-1:].max(initial=0.0), spans.left.max(initial=0.0))
-    if highest <= min(values[:1].min(initial=np.inf), spans.right.min(initial=np.inf)):
+    if tally.highest <= min(values[:1].min(initial=np.inf), spans.right.min(initial=np.inf)):
         raise ValueError(
             f"The data are constant: every row, from row 0 on, agrees with the one amount "
-            f"{highest:.10g}, so they cannot identify a fit. That takes two different values."
+            f"{tally.highest:.10g}, so they cannot identify a fit. That takes two different "
+            "values."
         )
 
 
@@ -123,9 +123,7 @@ def make_fit(
         )
     _check_exposure(law, tally)
     # The data thin out where fewer than one of the rows that could show a loss would.
-    windows, reach = tally.windows, tally.reach
-    seen = np.exp(law.log_between(windows.left, windows.right)[0])
-    exposure = float(windows.counts @ (1 / np.maximum(seen, 1e-100)))
+    exposure, reach = tally.complete_size(law), tally.reach
     thin = law.quantile(1 - 1 / exposure, 1 / exposure).item() if dist.upper == np.inf else np.inf
     hidden = tally.intervals[tally.intervals.right == np.inf].counts.sum()
     open_ended = bool(hidden > 0 and math.exp(law.logsf(reach).item()) * exposure > 5)

@@ -152,14 +152,6 @@ class Fit:
     def __repr__(self) -> str:
         return str(self.summary())
 
-    def _required_data(self, purpose: str) -> Observations:
-        if self.data is None:
-            raise ValueError(
-                f"{purpose} needs the data, which a saved fit does not hold. "
-                "Use fit.with_data(data) or erlmix_dist.load(path, data=data)."
-            )
-        return self.data
-
     def _priceable(self) -> Law:
         return self.dist._law
 
@@ -193,4 +185,9 @@ def require_fit(fit: Any, purpose: str) -> Observations:
     """The data of an argument that has to be a `Fit` with data."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{purpose} needs a Fit, as em.fit returns, not {type(fit).__name__}.")
-    return fit._required_data(purpose)
+    if fit.data is None:
+        raise ValueError(
+            f"{purpose} needs the data, which a saved fit does not hold. "
+            "Use fit.with_data(data) or erlmix_dist.load(path, data=data)."
+        )
+    return fit.data

@@ -63,14 +63,13 @@ class AtThreshold:
             for spans in (body.intervals, body.windows)
         )
         small, self._offset = compress(excesses, np.inf, accuracy)
-        seen, windows = small.intervals, small.windows
-        left, right = np.append(seen.left, windows.left), np.append(seen.right, windows.right)
+        seen, signed = small.intervals, small.signed_spans()
         spans = np.column_stack(
-            [left, right - left, np.append(seen.counts, -windows.counts), 0 * left]
+            [signed.left, signed.right - signed.left, signed.counts, np.zeros(len(signed))]
         )
-        largest = max(excesses.values[-1:].max(initial=0), excesses.intervals.left.max(initial=0))
-        self.tail = TailData(small.values, small.counts, plain(spans), small.upper, float(largest))
-        self.exceedances = float(small.counts.sum() + seen.counts.sum())
+        self.tail = TailData(
+            small.values, small.counts, plain(spans), small.upper, excesses.highest
+        )
         if near is None:
             points = np.append(small.values, np.where(seen.right < np.inf, seen.right, seen.left))
             self.xi, self.sigma = 0.3, float(np.median(points[points > 0]))

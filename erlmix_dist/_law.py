@@ -267,3 +267,8 @@ class AtomicLaw(Priceable):
         low, high = self.base.support()
         low = 0.0 if self.log_positive < 0 else low
         return min(max(low, self.floor), self.cap), max(min(high, self.cap), self.floor)
+
+
+def as_atomic(law: Law | AtomicLaw) -> AtomicLaw:
+    """The same law, in the form that can carry point masses."""
+    return law if isinstance(law, AtomicLaw) else AtomicLaw(law)

@@ -19,7 +19,7 @@ from erlmix_dist._distributions.closure import check_stage_count, check_toleranc
 from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
 from erlmix_dist._jit import jit_sums, plain
 from erlmix_dist._kernels.spliced import CUT, LOWER, THETA
-from erlmix_dist._law import AtomicLaw, Law, log, normalise
+from erlmix_dist._law import AtomicLaw, Law, as_atomic, log, normalise
 from erlmix_dist._types import Floats, Ints
 
 _DISCRETIZE = "dist.discretize(step, size) gives mean-preserving probabilities for an FFT tool."
@@ -74,7 +74,7 @@ def _closed_form(name: str, model: Any) -> tuple[_Stages, float, float]:
         raise ValueError(f"{name} is a splice, whose sums have no closed form. {_DISCRETIZE}")
     if not isinstance(dist, ErlangMixture | AtomicDistribution):
         raise TypeError(f"{name} must be an ErlangMixture or a Fit, not {type(dist).__name__}.")
-    law = dist._law if isinstance(dist._law, AtomicLaw) else AtomicLaw(dist._law)
+    law = as_atomic(dist._law)
     par = law.base.par[0]
     if par[CUT] < np.inf or law.floor > 0 or law.cap < np.inf:
         raise ValueError(

@@ -62,6 +62,25 @@ class Tally:
         ends = np.where(spans.right < self.upper, spans.right, spans.left)
         return float(max(self.values[-1:].max(initial=self.lower), ends.max(initial=self.lower)))
 
+    @property
+    def highest(self) -> float:
+        """The amount that the largest loss is known to reach."""
+        return float(max(self.values[-1:].max(initial=0), self.intervals.left.max(initial=0)))
+
+    def signed_spans(self) -> Spans:
+        """The intervals, and then the windows with negative counts, as the likelihood adds them."""
+        seen, windows = self.intervals, self.windows
+        return Spans(
+            np.append(seen.left, windows.left),
+            np.append(seen.right, windows.right),
+            np.append(seen.counts, -windows.counts),
+        )
+
+    def complete_size(self, law: Law) -> float:
+        """The sample size if no row's own window had hidden any loss from the widest one."""
+        seen = np.exp(law.log_between(self.windows.left, self.windows.right)[0])
+        return float(self.windows.counts @ (1 / np.maximum(seen, 1e-100)))
+
     def loglik(self, law: Law) -> Floats:
         """The log-likelihood of each draw."""
         total = np.zeros(len(law))

@@ -12,7 +12,7 @@ from scipy import stats
 from erlmix_dist import _checks
 from erlmix_dist._distributions.expect import Function, Integral
 from erlmix_dist._distributions.moments import central_moment
-from erlmix_dist._law import AtomicLaw, Law
+from erlmix_dist._law import AtomicLaw, Law, as_atomic
 from erlmix_dist._types import Floats, Numbers
 from erlmix_dist._warnings import ErlmixWarning, TailWarning, warn
 
@@ -169,7 +169,7 @@ class LossDistribution(stats.rv_continuous):
         def function(x: float) -> float:
             return loc + scale * x if func is None else func(loc + scale * x)
 
-        law = self._law if isinstance(self._law, AtomicLaw) else AtomicLaw(self._law)
+        law = as_atomic(self._law)
         given = kwds.pop("points", None)
         points = [(x - loc) / scale for x in (() if given is None else given)]
         integral = Integral(law.base, function, points=points, options=kwds)
@@ -202,7 +202,7 @@ class LossDistribution(stats.rv_continuous):
         from erlmix_dist._distributions.atomic import AtomicDistribution
 
         floor, cap = _checks.window(lower, upper)
-        law = self._law if isinstance(self._law, AtomicLaw) else AtomicLaw(self._law)
+        law = as_atomic(self._law)
         floor, cap = min(max(law.floor, floor), cap), max(min(law.cap, cap), floor)
         return AtomicDistribution(AtomicLaw(law.base, floor, cap, law.log_positive))
 

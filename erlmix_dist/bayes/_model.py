@@ -41,11 +41,6 @@ def free_names(fit: Fit) -> list[str]:
     return names
 
 
-def largest_excess(tally: Tally, threshold: Any) -> Any:
-    """How far above the threshold the tail is known to reach."""
-    return max(tally.values[-1:].max(initial=0), tally.intervals.left.max(initial=0)) - threshold
-
-
 def start_of(fit: Fit, data: Observations) -> dict[str, Any]:
     """The EM estimate, moved just inside the priors' support if it is on the edge."""
     start = {name: np.array(getattr(fit.dist, name)) for name in free_names(fit)}
@@ -53,7 +48,7 @@ def start_of(fit: Fit, data: Observations) -> dict[str, Any]:
         shares = np.maximum(start["truncated_weights"], 1e-12)
         start["truncated_weights"] = shares / shares.sum()
     if isinstance(fit.dist, erlang.ErlangGPD) and "sigma" in start:
-        least = -min(1.0, fit.dist.sigma / largest_excess(data._tally, fit.dist.threshold))
+        least = -min(1.0, fit.dist.sigma / (data._tally.highest - fit.dist.threshold))
         start["xi"] = np.maximum(start["xi"], least + 1e-3)
     return start
 
@@ -102,7 +97,7 @@ def _distribution(fit: Fit, data: Observations, priors: Priors) -> Tensor:
     else:
         sigma = prior("sigma", pm.LogNormal, np.log(dist.sigma), LOG_SCALE_SD)
         # Below this bound the largest loss is impossible, and NUTS would diverge against that wall.
-        least = -pt.minimum(1.0, sigma / largest_excess(data._tally, cut))
+        least = -pt.minimum(1.0, sigma / (data._tally.highest - cut))
         xi = prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=least)
     return ErlangGPD.dist(*body, threshold=cut, tail_prob=tail_prob, xi=xi, sigma=sigma, **window)
 
@@ -155,10 +150,9 @@ def check_belongs(built: pm.Model, fit: Fit) -> None:
 
 def compressed_model(fit: Fit, nodes: Tally, offset: float, priors: Priors = None) -> pm.Model:
     """The same model on weighted nodes, whose cost does not grow with the number of rows."""
-    seen, windows = nodes.intervals, nodes.windows
-    left = np.concatenate([nodes.values, seen.left, windows.left])
-    right = np.concatenate([nodes.values, seen.right, windows.right])
-    counts = np.concatenate([nodes.counts, seen.counts, -windows.counts])
+    spans = nodes.signed_spans()
+    left, right = np.append(nodes.values, spans.left), np.append(nodes.values, spans.right)
+    counts = np.append(nodes.counts, spans.counts)
     with pm.Model() as built:
         parameters = parameters_of(_distribution(fit, require_fit(fit, "bayes.sample"), priors))
         # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.

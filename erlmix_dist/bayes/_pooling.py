@@ -18,7 +18,7 @@ from erlmix_dist._distributions.erlang import ErlangFamily, ErlangGPD, ErlangMix
 from erlmix_dist._law import Law, log, normalise
 from erlmix_dist._tally import Tally
 from erlmix_dist._types import Flags, Floats, Ints
-from erlmix_dist.bayes._model import LOG_SCALE_SD, XI_SD, is_pareto, largest_excess
+from erlmix_dist.bayes._model import LOG_SCALE_SD, XI_SD, is_pareto
 from erlmix_dist.bayes._nodes import compressed
 from erlmix_dist.em._compress import SEARCH
 from erlmix_dist.em._result import Fit
@@ -72,7 +72,7 @@ class _Target:
         centre, used = np.zeros((len(dists), 2 * order + 4)), np.zeros((len(dists), order), bool)
         splices = [dist for dist in dists if isinstance(dist, ErlangGPD)]
         threshold = np.array([dist.threshold for dist in splices]) if splices else None
-        largest = largest_excess(tally, threshold) if splices else np.ones(len(dists))
+        largest = np.ones(len(dists)) if threshold is None else tally.highest - threshold
         for i, dist in enumerate(dists):
             used[i, : dist.order] = True
             centre[i, : dist.order] = np.maximum(
