@@ -17,7 +17,7 @@ papers: $(VENV)/.test
 	$(VENV)/bin/python benchmarks/papers.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/quality.py --data $(DATA)
 
-# mypy cannot follow em/ to erlmix_dist.em, so it reads the unpacked wheel.
+# mypy and import-linter cannot follow em/ to erlmix_dist.em, so they read the unpacked wheel.
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
@@ -25,6 +25,7 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/python -m build
 	$(VENV)/bin/python -m zipfile -e dist/*.whl build/wheel
 	cd build/wheel && $(abspath $(VENV))/bin/mypy --config-file ../../pyproject.toml erlmix_dist
+	cd build/wheel && $(abspath $(VENV))/bin/lint-imports --no-cache --config ../../pyproject.toml
 
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""What the benchmarks share: the real data, timing, and the unit U."""
+"""What the benchmarks share: options, timing, and the unit U."""
 
 import argparse
 import sys
@@ -17,37 +17,6 @@ SOA_STAGES = np.array(
     [6, 12, 15, 20, 25, 30, 40, 50, 65, 85, 115, 155, 200, 250, 300, 370, 480, 550, 1100]
 )
 SOA_THETA = 3574.662
-
-SOURCES = {
-    "soa": "column size of the data set soa in the R package ReIns",
-    "secura": "column size of the data set secura in the R package ReIns",
-    "danish": "column loss: the data set danish in the R package evir",
-    "unemployment": "columns spell and censor1 of the data set UnempDur in the R package Ecdat",
-    "lossalae": "columns loss and censored of the data set loss in the R package copula",
-    "channing": "the data set channing in the R package KMsurv",
-    "bcdeter": "the data set bcdeter in the R package KMsurv",
-    "gdental": "columns lower, upper and count: the data set gdental in the R package actuar",
-    "fremtpl2sev": "column loss: the data set freMTPL2sev in the R package CASdatasets",
-}
-_READERS = {
-    "soa": lambda t: ed.Observations(t["size"], lower=25_000),
-    "secura": lambda t: ed.Observations(t["size"], lower=1_200_000),
-    "danish": lambda t: ed.Observations(t.loss, lower=1),
-    "unemployment": lambda t: ed.Observations(t.spell, censored=t.censor1 == 0),
-    "lossalae": lambda t: ed.Observations(t.loss, censored=t.censored),
-    "channing": lambda t: ed.Observations(t.age, censored=t.death == 0, lower=t.ageentry),
-    "bcdeter": lambda t: ed.Observations.from_intervals(t.lower, t.upper.fillna(np.inf)),
-    "gdental": lambda t: ed.Observations.from_intervals(t.lower, t.upper, counts=t["count"]),
-    "fremtpl2sev": lambda t: ed.Observations(t.loss),
-}
-
-
-def read_real(folder, name):
-    """A real data set from `folder`/`name`.csv."""
-    path = Path(folder) / f"{name}.csv"
-    if not path.exists():
-        sys.exit(f"{path} is missing. It is {SOURCES[name]}, saved as CSV.")
-    return _READERS[name](pd.read_csv(path))
 
 
 def arguments(description, sections, data=True):
@@ -106,7 +75,10 @@ def run(description, sections):
     options = parser.parse_args()
     warnings.simplefilter("ignore", ed.ErlmixWarning)
     for name in options.only:
-        sections[name](options)
+        try:
+            sections[name](options)
+        except FileNotFoundError as missing:
+            sys.exit(str(missing))
 
 
 def example_4_1():

@@ -14,8 +14,8 @@ from scipy import stats
 
 import erlmix_dist as ed
 from erlmix_dist import em, risk
-from erlmix_dist._draws import interval_of
-from erlmix_dist.bayes._pooling import pool
+from erlmix_dist._results.draws import interval_of
+from erlmix_dist.bayes._workflow.pooling import pool
 
 P = 0.99
 CASES = {
@@ -35,11 +35,11 @@ def intervals(case, seed, size, replicates, methods):
     for method in methods:
         stream = np.random.default_rng([seed, METHODS.index(method)])
         if method == "bootstrap":
-            law = em.bootstrap(fit, replicates, rng=stream, progress=False)._priceable()
+            draws = em.bootstrap(fit, replicates, rng=stream, progress=False)._priceable()
         else:
-            law = pool(fit, fit.data._tally, 2000, stream, hold=method == "fixed")
-        var = law.quantile(P, 1 - P)
-        tvar = var + np.exp(law.log_layer(var, np.inf, 1)) / (1 - P)
+            draws = pool(fit, 2000, stream, hold=method == "fixed")
+        var = draws.quantile(P, 1 - P)
+        tvar = var + np.exp(draws.log_layer(var, np.inf, 1)) / (1 - P)
         found.append(interval_of(np.hstack([var, tvar]), 0.9)[[0, 2]])
     return found
 

@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 import published
-from common import example_4_1, example_4_2, read_real, run, show, table_1_splice
+from common import example_4_1, example_4_2, run, show, table_1_splice
+from real_data import read_real
 from scipy import stats
 
 import erlmix_dist as ed

@@ -6,14 +6,18 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from common import SOURCES, example_4_1, read_real, run, show
+from common import example_4_1, run, show
+from real_data import SOURCES, read_real
 from scipy import stats
 
 import erlmix_dist as ed
 from erlmix_dist import diagnostics, em, risk
-from erlmix_dist.em._engine import Engine, Mixture
-from erlmix_dist.em._rounding import Rounding
-from erlmix_dist.em._search import Goal, Search
+from erlmix_dist._data.observations import merged_rows
+from erlmix_dist.em._engine.candidate import Candidate
+from erlmix_dist.em._engine.optimiser import Optimiser
+from erlmix_dist.em._search.ladder import Search
+from erlmix_dist.em._search.objective import Objective
+from erlmix_dist.em._search.rounding import Rounding
 
 # One setting for every data set, since choosing them by hand for each would use the held-out rows.
 METHODS = {
@@ -82,21 +86,23 @@ def held_out(options):
 
 def stepwise(data):
     """The BIC after each of the default fitter's additions to plain iSCAD."""
-    tally = data._tally
-    engine, goal, lam = Engine(tally), Goal(math.log(tally.n)), 0.5 / tally.n
+    merged = merged_rows(data)
+    optimiser, objective, lam = Optimiser(merged), Objective(math.log(merged.n)), 0.5 / merged.n
 
     def plain(max_stage):
-        stages, counts = np.unique(np.ceil(data.left / tally.reach * max_stage), return_counts=True)
-        start = Mixture(np.log(counts / counts.sum()), stages, tally.reach / max_stage)
-        return goal.score(engine.em(start, lam, 1e-3, 20_000)[0])
+        stages, counts = np.unique(
+            np.ceil(data.left / merged.reach * max_stage), return_counts=True
+        )
+        start = Candidate.common(np.log(counts / counts.sum()), stages, merged.reach / max_stage)
+        return objective.score(optimiser.em(start, lam, 1e-3, 20_000)[0])
 
     def rounded(search):
-        rounding = Rounding(engine, goal)
+        rounding = Rounding(optimiser, objective)
         for mixture in search.found.values():
             rounding.settle(replace(mixture, stages=np.round(mixture.stages)))
-        return goal.score(rounding.best())
+        return objective.score(rounding.best())
 
-    search, scores = Search(engine, goal), {"plain iSCAD, stages 1 to 200": plain(200)}
+    search, scores = Search(optimiser, objective), {"plain iSCAD, stages 1 to 200": plain(200)}
     scores["+ the best of many scales"] = min(plain(round(12.5 * 2**k)) for k in range(8))
     search.climb_down()
     scores["+ real stages, Newton steps and merges"] = rounded(search)

@@ -9,7 +9,8 @@ import time
 from functools import cache, partial
 
 import numpy as np
-from common import SOA_STAGES, fastest, read_real, run, show, unit
+from common import SOA_STAGES, fastest, run, show, unit
+from real_data import read_real
 from scipy import stats
 from textbook import dense_em
 
@@ -228,7 +229,10 @@ def gradients(options):
     import pytensor.tensor as pt
 
     from erlmix_dist import bayes
-    from erlmix_dist.bayes import _model, _nodes, _sampling
+    from erlmix_dist._data.observations import merged_rows
+    from erlmix_dist._distributions.base import model_of
+    from erlmix_dist.bayes._workflow import nodes, sampling
+    from erlmix_dist.bayes._workflow.model import compressed_model
 
     fit = em.fit(read_real(options.data, "soa"))
     stages = fit.dist.stages.astype(float)
@@ -238,7 +242,7 @@ def gradients(options):
         pm.Mixture("loss", weights, pm.Gamma.dist(stages, 1 / theta), observed=fit.data.left)
         inside = (weights * pt.gammaincc(stages, fit.dist.lower / theta)).sum()
         pm.Potential("truncation", -fit.n * pt.log(inside))
-    nodes = _nodes.compressed(fit.data._tally, [fit.dist], _sampling.ACCURACY)
+    small = nodes.compressed(merged_rows(fit.data), model_of(fit.dist), sampling.ACCURACY)
 
     def ten_calls(model):
         function = model.logp_dlogp_function(ravel_inputs=True)
@@ -246,7 +250,7 @@ def gradients(options):
         point = pm.blocking.DictToArrayBijection.map(model.initial_point()).data
         return lambda: [function(point) for _ in range(10)]
 
-    models = (stock, bayes.model(fit), _model.compressed_model(fit, *nodes))
+    models = (stock, bayes.model(fit), compressed_model(fit, *small))
     theirs, exact, compressed = fastest(*map(ten_calls, models), repeat=15)
     print(
         f"\nPyMC {pm.__version__}, log density and gradient on the SOA claims: "

@@ -6,7 +6,8 @@ Names load on first use, so that the import is instant and PyMC loads only with 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from erlmix_dist._warnings import (
+from erlmix_dist._support.version import __version__ as __version__
+from erlmix_dist._support.warnings import (
     ConvergenceWarning,
     ErlmixWarning,
     TailWarning,
@@ -15,13 +16,11 @@ from erlmix_dist._warnings import (
 )
 
 if TYPE_CHECKING:
+    from erlmix_dist._data.observations import Observations
     from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
-    from erlmix_dist._loading import load
-    from erlmix_dist._observations import Observations
-    from erlmix_dist._reader.claims import read_claims
-    from erlmix_dist._sums import compound, convolve
-
-__version__ = "0.1.0"
+    from erlmix_dist._distributions.sums import compound, convolve
+    from erlmix_dist._files.claims import read_claims
+    from erlmix_dist._files.loading import load
 
 __all__ = [
     "ConvergenceWarning",
@@ -41,11 +40,11 @@ __all__ = [
 _HOMES = {
     "ErlangGPD": "_distributions.erlang",
     "ErlangMixture": "_distributions.erlang",
-    "Observations": "_observations",
-    "compound": "_sums",
-    "convolve": "_sums",
-    "load": "_loading",
-    "read_claims": "_reader.claims",
+    "Observations": "_data.observations",
+    "compound": "_distributions.sums",
+    "convolve": "_distributions.sums",
+    "load": "_files.loading",
+    "read_claims": "_files.claims",
 }
 _MODULES = ("bayes", "diagnostics", "em", "plots", "risk")
 

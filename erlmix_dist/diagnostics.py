@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from erlmix_dist._observations import COLUMNS, Observations
-from erlmix_dist.em._result import Fit, require_fit
+from erlmix_dist._data.observations import COLUMNS, Observations, empirical, merged_rows
+from erlmix_dist._distributions.base import model_of
+from erlmix_dist._results.fit import Fit, require_fit
 
 __all__ = ["compare"]
 
@@ -51,17 +52,19 @@ def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
 
 def _same(a: Observations, b: Observations) -> bool:
     def parts(data: Observations) -> list[np.ndarray]:
-        tally = data._tally
+        merged = merged_rows(data)
         spans = [
-            array for s in (tally.intervals, tally.windows) for array in (s.left, s.right, s.counts)
+            array
+            for s in (merged.intervals, merged.windows)
+            for array in (s.left, s.right, s.counts)
         ]
-        return [tally.values, tally.counts, *spans]
+        return [merged.values, merged.counts, *spans]
 
     return a is b or all(map(np.array_equal, parts(a), parts(b)))
 
 
 def _kolmogorov(fit: Fit, data: Observations) -> float:
-    estimate = data._empirical
+    estimate = empirical(data)
     if estimate.mass.size == 0:
         return np.nan
     before = np.abs(fit.dist.sf(estimate.left) - estimate.above[:-1])
@@ -69,13 +72,13 @@ def _kolmogorov(fit: Fit, data: Observations) -> float:
 
 
 def _anderson(fit: Fit, data: Observations) -> float:
-    if len(data._tally.intervals):
+    if len(merged_rows(data).intervals):
         return np.nan
     rows = (data.left > data.lower) & (data.right < data.upper) & (data.counts > 0)
     x, _, lower, upper, counts = (getattr(data, name)[rows] for name in COLUMNS)
     if not rows.any():
         return np.nan
-    below, above = (fit.dist._law.log_between(*ends)[0] for ends in ((lower, x), (x, upper)))
+    below, above = (model_of(fit.dist).log_between(*ends)[0] for ends in ((lower, x), (x, upper)))
     rank, window = np.argsort(below - above), np.logaddexp(below, above)
     below, above, counts = (below - window)[rank], (above - window)[rank], counts[rank]
     # A run of c tied losses takes c consecutive ranks i, over which 2 i - 1 sums to this.

@@ -16,20 +16,23 @@ A truncated model describes a loss given that it is in the window, and so do its
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from erlmix_dist import _checks
-from erlmix_dist._draws import Draws, interval_of
-from erlmix_dist._empirical import Empirical
-from erlmix_dist._law import Priceable
-from erlmix_dist._types import Floats, Numbers
-from erlmix_dist._warnings import TailWarning, UndefinedWarning, warn
+from erlmix_dist._data.observations import Observations
+from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._results.draws import Draws, interval_of
+from erlmix_dist._results.fit import Fit
+from erlmix_dist._results.pricing import Pricer
+from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats, Numbers, SciPyDistribution, Values
+from erlmix_dist._support.warnings import UndefinedWarning, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 __all__ = [
     "layer_premium",
@@ -41,58 +44,95 @@ __all__ = [
     "value_at_risk",
 ]
 
+Model = Fit | Observations | Priceable | SciPyDistribution
 
-def value_at_risk(model: Any, p: Numbers) -> Any:
+
+@overload
+def value_at_risk(model: Model, p: ArrayLike) -> Values: ...
+@overload
+def value_at_risk(model: Draws, p: ArrayLike) -> xr.DataArray: ...
+def value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Values:
     """VaR: the least x with P(X <= x) >= p."""
-    return _measure(model, "VaR", _value_at_risk, p=_levels(p))
+    return _measure(model, "VaR", Pricer.value_at_risk, p=_levels(p))
 
 
-def tail_value_at_risk(model: Any, p: Numbers) -> Any:
+@overload
+def tail_value_at_risk(model: Model, p: ArrayLike) -> Values: ...
+@overload
+def tail_value_at_risk(model: Draws, p: ArrayLike) -> xr.DataArray: ...
+def tail_value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Values:
     """TVaR: VaR + E[(X - VaR)+] / (1 - p), the mean of the worst 1 - p of outcomes.
 
     This is E[X | X > VaR] unless VaR falls on a point mass (Yin, Lin and Yuan 2016, 2.11).
     """
-    return _measure(model, "TVaR", _tail_value_at_risk, p=_levels(p))
+    return _measure(model, "TVaR", Pricer.tail_value_at_risk, p=_levels(p))
 
 
-def stop_loss(model: Any, retention: Numbers, *, moment: int = 1) -> Any:
+@overload
+def stop_loss(model: Model, retention: ArrayLike, *, moment: int = 1) -> Values: ...
+@overload
+def stop_loss(model: Draws, retention: ArrayLike, *, moment: int = 1) -> xr.DataArray: ...
+def stop_loss(
+    model: Draws | Model, retention: ArrayLike, *, moment: int = 1
+) -> xr.DataArray | Values:
     """E[(X - retention)+ ** moment]: by default, the stop-loss premium."""
-    power = _checks.whole("moment", moment)
+    power = checks.whole("moment", moment)
 
-    def compute(pricer: _Pricer, retention: Floats) -> Floats:
+    def compute(pricer: Pricer, retention: Floats) -> Floats:
         return pricer.layer(retention, np.inf, power)
 
     return _measure(model, "stop_loss", compute, retention=_amounts("retention", retention))
 
 
-def layer_premium(model: Any, attachment: Numbers, limit: Numbers, *, moment: int = 1) -> Any:
+@overload
+def layer_premium(
+    model: Model, attachment: ArrayLike, limit: ArrayLike, *, moment: int = 1
+) -> Values: ...
+@overload
+def layer_premium(
+    model: Draws, attachment: ArrayLike, limit: ArrayLike, *, moment: int = 1
+) -> xr.DataArray: ...
+def layer_premium(
+    model: Draws | Model, attachment: ArrayLike, limit: ArrayLike, *, moment: int = 1
+) -> xr.DataArray | Values:
     """E[min((X - attachment)+, limit) ** moment]. `limit` is the layer's width, and may be inf.
 
     The layer's variance is `layer_premium(..., moment=2) - layer_premium(...) ** 2`.
     """
-    power = _checks.whole("moment", moment)
+    power = checks.whole("moment", moment)
 
-    def compute(pricer: _Pricer, attachment: Floats, limit: Floats) -> Floats:
+    def compute(pricer: Pricer, attachment: Floats, limit: Floats) -> Floats:
         return pricer.layer(attachment, attachment + limit, power)
 
     layer = {"attachment": _amounts("attachment", attachment), "limit": _amounts("limit", limit)}
     return _measure(model, "layer_premium", compute, **layer)
 
 
-def limited_mean(model: Any, limit: Numbers) -> Any:
+@overload
+def limited_mean(model: Model, limit: ArrayLike) -> Values: ...
+@overload
+def limited_mean(model: Draws, limit: ArrayLike) -> xr.DataArray: ...
+def limited_mean(model: Draws | Model, limit: ArrayLike) -> xr.DataArray | Values:
     """E[min(X, limit)]."""
 
-    def compute(pricer: _Pricer, limit: Floats) -> Floats:
+    def compute(pricer: Pricer, limit: Floats) -> Floats:
         return pricer.layer(np.zeros_like(limit), limit)
 
     return _measure(model, "limited_mean", compute, limit=_amounts("limit", limit))
 
 
-def mean_excess(model: Any, retention: Numbers) -> Any:
+@overload
+def mean_excess(model: Model, retention: ArrayLike) -> Values: ...
+@overload
+def mean_excess(model: Draws, retention: ArrayLike) -> xr.DataArray: ...
+def mean_excess(model: Draws | Model, retention: ArrayLike) -> xr.DataArray | Values:
     """E[X - retention | X > retention]. It is NaN, with a warning, where no loss is that large."""
 
-    def compute(pricer: _Pricer, retention: Floats) -> Floats:
-        log_premium, log_survival = pricer.log_layer(retention, np.inf), pricer.law.logsf(retention)
+    def compute(pricer: Pricer, retention: Floats) -> Floats:
+        log_premium, log_survival = (
+            pricer.log_layer(retention, np.inf),
+            pricer.priced.logsf(retention),
+        )
         if (log_survival == -np.inf).any():
             warn("The mean excess is NaN where no loss exceeds the retention.", UndefinedWarning)
         with np.errstate(invalid="ignore"):
@@ -102,7 +142,7 @@ def mean_excess(model: Any, retention: Numbers) -> Any:
 
 
 def table(
-    model: Any, p: Numbers = (0.9, 0.95, 0.99, 0.995), *, interval: float = 0.9
+    model: Draws | Model, p: ArrayLike = (0.9, 0.95, 0.99, 0.995), *, interval: float = 0.9
 ) -> pd.DataFrame:
     """VaR and TVaR, with a row for each level.
 
@@ -113,9 +153,9 @@ def table(
     import pandas as pd
 
     levels = np.ravel(_levels(p))
-    pricer = _Pricer(model)
-    var = _value_at_risk(pricer, levels)
-    measures = {"VaR": var, "TVaR": _tail_value_at_risk(pricer, levels, var)}
+    pricer = Pricer(model)
+    var = pricer.value_at_risk(levels)
+    measures = {"VaR": var, "TVaR": pricer.tail_value_at_risk(levels, var)}
     columns = {name: values[0] for name, values in measures.items()}
     if isinstance(model, Draws):
         columns = {}
@@ -123,17 +163,17 @@ def table(
         for name, values in measures.items():
             low, columns[name], high = interval_of(values, interval)
             if estimate is not None:
-                measure = _value_at_risk if name == "VaR" else _tail_value_at_risk
-                columns[name] = measure(_Pricer(estimate), levels)[0]
+                measure = Pricer.value_at_risk if name == "VaR" else Pricer.tail_value_at_risk
+                columns[name] = measure(Pricer(estimate), levels)[0]
             columns[f"{name}_lower"], columns[f"{name}_upper"] = low, high
-        if pricer.law.infinite_share(1):
-            columns["infinite_share"] = np.full(levels.size, pricer.law.infinite_share(1))
+        if pricer.priced.infinite_share(1):
+            columns["infinite_share"] = np.full(levels.size, pricer.priced.infinite_share(1))
     pricer.report()
     return pd.DataFrame(columns, index=pd.Index(levels, name="p"))
 
 
 def _levels(p: Numbers) -> Floats:
-    levels = _checks.floats("p", p)
+    levels = checks.floats("p", p)
     bad = ~((levels > 0) & (levels < 1))
     if bad.any():
         raise ValueError(
@@ -144,116 +184,15 @@ def _levels(p: Numbers) -> Floats:
 
 
 def _amounts(name: str, values: Numbers) -> Floats:
-    amounts = _checks.floats(name, values)
+    amounts = checks.floats(name, values)
     bad = ~(amounts >= 0)
     if bad.any():
         raise ValueError(f"{name} must be an amount of at least 0, not {amounts[bad][0]:g}.")
     return amounts
 
 
-@dataclass(frozen=True)
-class _Moved(Priceable):
-    """A law under the `loc` and `scale` of a frozen SciPy distribution."""
-
-    law: Priceable
-    loc: float
-    scale: float
-
-    def _back(self, x: Floats) -> Floats:
-        return (x - self.loc) / self.scale
-
-    def quantile(self, p: Floats, q: Floats) -> Floats:
-        return self.loc + self.scale * self.law.quantile(p, q)
-
-    def logsf(self, x: Floats) -> Floats:
-        return self.law.logsf(self._back(x))
-
-    def log_layer(self, attachment: Floats, top: Floats, power: int) -> Floats:
-        inner = self.law.log_layer(self._back(attachment), self._back(top), power)
-        return inner + power * np.log(self.scale)
-
-    def infinite_share(self, power: int) -> float:
-        return self.law.infinite_share(power)
-
-
-def _law_of(model: Any) -> Priceable:
-    if hasattr(model, "_priceable"):
-        return model._priceable()
-    if hasattr(getattr(model, "dist", None), "_priceable") and hasattr(model, "kwds"):
-        _, loc, scale = model.dist._parse_args(*model.args, **model.kwds)
-        loc, scale = _checks.number("loc", loc), _checks.positive("scale", scale)
-        if loc + scale * model.dist.a < 0:
-            raise ValueError(f"loc={loc:g} makes losses negative, which risk measures exclude.")
-        return _Moved(model.dist._priceable(), loc, scale)
-    raise TypeError(
-        "model must be one of this package's distributions, a Fit, Observations, a Bootstrap or "
-        f"a Posterior, not {type(model).__name__}. Wrap raw losses in Observations(losses)."
-    )
-
-
-class _Pricer:
-    """Evaluates a model, and collects what the user should be told about the answers.
-
-    A model has `_priceable()`. If it also has `_caution(start, end)`, that gives a warning's text
-    for a stretch of amounts beyond its data, or None.
-    """
-
-    def __init__(self, model: Any) -> None:
-        self.law = _law_of(model)
-        self.caution = getattr(model, "_caution", None)
-        self.start = self.end = 0.0
-        self.infinite_power = 0
-        self.undefined = False
-
-    def _note(self, amounts: Floats, top: Numbers, results: Floats) -> None:
-        if self.caution is not None and amounts.size:
-            typical = np.median(np.atleast_2d(amounts), axis=0)
-            self.start = typical.max(initial=self.start, where=np.isfinite(typical))
-            self.end = np.max(top, initial=self.end)
-        self.undefined |= bool(np.isnan(results).any())
-
-    def quantile(self, p: Floats) -> Floats:
-        out = self.law.quantile(p, 1 - p)
-        self._note(out, 0.0, out)
-        return out
-
-    def log_layer(self, attachment: Floats, top: Numbers, power: int = 1) -> Floats:
-        out = self.law.log_layer(attachment, np.asarray(top), power)
-        self._note(attachment, top, out)
-        if (out == np.inf).any():
-            self.infinite_power = power
-        return out
-
-    def layer(self, attachment: Floats, top: Numbers, power: int = 1) -> Floats:
-        return np.exp(self.log_layer(attachment, top, power))
-
-    def report(self) -> None:
-        if self.undefined and isinstance(self.law, Empirical):
-            warn(f"Some empirical values are NaN: {self.law.reason}.", UndefinedWarning)
-        if self.infinite_power:
-            share, power = self.law.infinite_share(self.infinite_power), self.infinite_power
-            where = "" if share == 1 else f" in {share:.2%} of the draws (summarise by quantiles)"
-            what = "the mean, TVaR and unlimited premiums are" if power == 1 else "this moment is"
-            warn(
-                f"xi is at least {1 / power:.3g}{where}, so {what} infinite. "
-                "VaR and limited layers stay finite.",
-                TailWarning,
-            )
-        if self.caution is not None and (message := self.caution(self.start, self.end)):
-            warn(message, TailWarning)
-
-
-def _value_at_risk(pricer: _Pricer, p: Floats) -> Floats:
-    return pricer.quantile(p)
-
-
-def _tail_value_at_risk(pricer: _Pricer, p: Floats, var: Floats | None = None) -> Floats:
-    var = pricer.quantile(p) if var is None else var
-    return var + pricer.layer(var, np.inf) / (1 - p)
-
-
 def _measure(model: Any, name: str, compute: Callable[..., Floats], **arguments: Floats) -> Any:
-    pricer = _Pricer(model)
+    pricer = Pricer(model)
     try:
         arrays = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
     except ValueError:

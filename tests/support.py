@@ -7,6 +7,7 @@ import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
+from real_data import read_real
 
 import erlmix_dist as ed
 
@@ -23,23 +24,10 @@ def shared(name):
 
 
 def real(name):
-    table = shared(f"{name}.csv")
-    build = {
-        "soa": lambda: ed.Observations(table["size"], lower=25_000),
-        "secura": lambda: ed.Observations(table["size"], lower=1_200_000),
-        "danish": lambda: ed.Observations(table.loss, lower=1),
-        "fremtpl2sev": lambda: ed.Observations(table.loss),
-        "unemployment": lambda: ed.Observations(table.spell, censored=table.censor1 == 0),
-        "lossalae": lambda: ed.Observations(table.loss, censored=table.censored),
-        "channing": lambda: ed.Observations(
-            table.age, censored=table.death == 0, lower=table.ageentry
-        ),
-        "bcdeter": lambda: ed.Observations.from_intervals(table.lower, table.upper.fillna(np.inf)),
-        "gdental": lambda: ed.Observations.from_intervals(
-            table.lower, table.upper, counts=table["count"]
-        ),
-    }
-    return build[name]()
+    try:
+        return read_real(DATA, name)
+    except FileNotFoundError:
+        pytest.skip(f"needs {name}.csv in ../shared/data, which is not part of the repository")
 
 
 def splice(**changes):

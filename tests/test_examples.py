@@ -51,7 +51,13 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
 
 
 @pytest.mark.parametrize(
-    "name", ["_distributions.erlang", "_sums", "em._mixture", "bayes._distributions"]
+    "name",
+    [
+        "_distributions.erlang",
+        "_distributions.sums",
+        "em._fitters.mixture",
+        "bayes._distributions.families",
+    ],
 )
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"erlmix_dist.{name}"))

@@ -1,29 +1,28 @@
-"""What the SciPy distributions share: every method is a thin call on a `Law`."""
+"""What the SciPy distributions share: every method is a thin call on a `LossModel`."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from erlmix_dist import _checks
+from erlmix_dist._distributions import closure
 from erlmix_dist._distributions.expect import Function, Integral
 from erlmix_dist._distributions.moments import central_moment
-from erlmix_dist._law import AtomicLaw, Law, as_atomic
-from erlmix_dist._types import Floats, Numbers
-from erlmix_dist._warnings import ErlmixWarning, TailWarning, warn
-
-if TYPE_CHECKING:
-    from erlmix_dist._distributions.atomic import AtomicDistribution
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._support import checks
+from erlmix_dist._support.types import Flags, Floats, Numbers, Seed, Values
+from erlmix_dist._support.warnings import ErlmixWarning, TailWarning, warn
 
 MAX_GRID = 50_000_000
 
 
 def pointwise(method: Callable[..., Floats], *arguments: Numbers) -> Floats:
-    """Call a method of a one-draw law on arrays of any one shape."""
+    """Call a method of a one-draw model on arrays of any one shape."""
     flat = [np.ravel(np.asarray(argument, dtype=np.float64)) for argument in arguments]
     return method(*flat).reshape(np.shape(arguments[0]))[()]
 
@@ -31,11 +30,11 @@ def pointwise(method: Callable[..., Floats], *arguments: Numbers) -> Floats:
 class LossDistribution(stats.rv_continuous):
     """A distribution of losses whose parameters are fixed when it is built."""
 
-    _law: Law | AtomicLaw
+    _model: LossModel
 
-    def _start(self, law: Law | AtomicLaw, name: str, seed: Any) -> None:
-        self._law = law
-        low, high = law.support()
+    def _start(self, model: LossModel, name: str, seed: Seed) -> None:
+        self._model = model
+        low, high = model.support()
         super().__init__(a=low, b=high, name=name, seed=seed)
 
     def _arguments(self) -> dict[str, Any]:
@@ -62,17 +61,44 @@ class LossDistribution(stats.rv_continuous):
         super().__setstate__(state)
         self.random_state = state["_random_state"]
 
-    def _priceable(self) -> Law | AtomicLaw:
-        return self._law
+    def _priceable(self) -> LossModel:
+        return self._model
+
+    @property
+    def atoms(self) -> dict[float, float]:
+        """The probability of each point mass, by its place."""
+        return {at.item(): math.exp(log_mass.item()) for at, log_mass in self._model.each_mass()}
+
+    def _open_support_mask(self, x: Numbers) -> Flags:
+        # SciPy takes the cdf to be 0 at the bottom of the support, where there may be mass.
+        return (self.a <= x) & (x < self.b) if self._model.masses else super()._open_support_mask(x)
+
+    def _nothing_above(self, x: ArrayLike, *args: Any, **kwds: Any) -> Flags:
+        """With all the mass on one point, SciPy would count that point as below the support."""
+        return np.greater_equal(x, self.support(*args, **kwds)[1])
+
+    def sf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
+        """P(X > x)."""
+        out = super().sf(x, *args, **kwds)
+        return (
+            out if self.a < self.b else np.where(self._nothing_above(x, *args, **kwds), 0, out)[()]
+        )
+
+    def logsf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
+        """log P(X > x)."""
+        out = super().logsf(x, *args, **kwds)
+        if self.a < self.b:
+            return out
+        return np.where(self._nothing_above(x, *args, **kwds), -np.inf, out)[()]
 
     def _logpdf(self, x: Numbers) -> Floats:
-        return pointwise(self._law.logpdf, x)
+        return pointwise(self._model.logpdf, x)
 
     def _logcdf(self, x: Numbers) -> Floats:
-        return pointwise(self._law.logcdf, x)
+        return pointwise(self._model.logcdf, x)
 
     def _logsf(self, x: Numbers) -> Floats:
-        return pointwise(self._law.logsf, x)
+        return pointwise(self._model.logsf, x)
 
     def _pdf(self, x: Numbers) -> Floats:
         return np.exp(self._logpdf(x))
@@ -81,18 +107,18 @@ class LossDistribution(stats.rv_continuous):
         return np.exp(self._logcdf(x))
 
     def _sf(self, x: Numbers) -> Floats:
-        return np.exp(pointwise(lambda at: self._law.log_between(at, np.inf), x))
+        return np.exp(pointwise(lambda at: self._model.log_between(at, np.inf), x))
 
     def _ppf(self, p: Numbers) -> Floats:
-        return pointwise(self._law.quantile, p, 1 - p)
+        return pointwise(self._model.quantile, p, 1 - p)
 
     def _isf(self, q: Numbers) -> Floats:
-        return pointwise(self._law.quantile, 1 - q, q)
+        return pointwise(self._model.quantile, 1 - q, q)
 
     def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
         return self._isf(1 - random_state.uniform(size=size))
 
-    def rvs(self, *args: Any, **kwds: Any) -> Floats:
+    def rvs(self, *args: Any, **kwds: Any) -> Values:
         """Random draws, with SciPy's arguments: `rvs(size=1000, random_state=rng)`."""
         if args and "size" not in kwds:
             warn(
@@ -103,14 +129,14 @@ class LossDistribution(stats.rv_continuous):
         return super().rvs(*args, **kwds)
 
     def _munp(self, n: int) -> float:
-        return float(np.exp(self._law.log_layer(0.0, np.inf, int(n)).item())) if n else 1.0
+        return float(np.exp(self._model.log_layer(0.0, np.inf, int(n)).item())) if n else 1.0
 
     def _stats(self, moments: str = "mv") -> tuple[float | None, ...]:
         mean = self._munp(1)
 
         def central(power: int) -> float:
-            missing = self._law.infinite_share(power)
-            return np.inf if missing else central_moment(self._law, mean, power)
+            missing = self._model.infinite_share(power)
+            return np.inf if missing else central_moment(self._model, mean, power)
 
         def standardised(power: int) -> float:
             moment = central(power)
@@ -124,9 +150,9 @@ class LossDistribution(stats.rv_continuous):
         skew = standardised(3) if "s" in moments else None
         return mean, variance, skew, standardised(4) - 3 if "k" in moments else None
 
-    def moment(self, order: int, loc: Numbers = 0, scale: Numbers = 1) -> Floats:
+    def moment(self, order: int, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Values:
         """The raw moment of a whole-number order. One that does not exist is inf."""
-        order = _checks.whole("order", order, least=0)
+        order = checks.whole("order", order, least=0)
         shift, stretch = np.broadcast_arrays(np.asarray(loc, float), np.asarray(scale, float))
         raw = [self._munp(i) for i in range(order + 1)]
         total = np.full(shift.shape, np.inf)
@@ -140,7 +166,7 @@ class LossDistribution(stats.rv_continuous):
             log_density = float(self._logpdf(x))
             return -log_density if log_density > -np.inf else 0.0
 
-        return self.expect(surprise)
+        return -np.inf if self._model.masses else self.expect(surprise)
 
     def expect(
         self,
@@ -169,21 +195,17 @@ class LossDistribution(stats.rv_continuous):
         def function(x: float) -> float:
             return loc + scale * x if func is None else func(loc + scale * x)
 
-        law = as_atomic(self._law)
-        given = kwds.pop("points", None)
+        model, given = self._model, kwds.pop("points", None)
         points = [(x - loc) / scale for x in (() if given is None else given)]
-        integral = Integral(law.base, function, points=points, options=kwds)
-        spread = integral.over(max(a, law.floor), min(b, law.cap))
-        total = math.exp(law.log_positive) * spread
-        mass = math.exp(law.log_between(a, b).item())
-        for place, log_mass in zip(*law.atoms(), strict=True):
-            total += math.exp(log_mass) * function(place) if a <= place <= b else 0.0
-            mass += math.exp(log_mass) if place == a else 0.0
+        total = sum(mass * function(at) for at, mass in self.atoms.items() if a <= at <= b)
+        if rest := math.exp(model.log_rest.item()):
+            total += rest * Integral(model, function, points=points, options=kwds).over(a, b)
+        mass = math.exp(model.log_between(a, b, closed=True).item())
         if conditional and mass == 0:
             raise ValueError("[lb, ub] holds no representable mass. Use truncate(lb, ub).expect().")
         return np.float64(total / mass if conditional else sign * total)
 
-    def fit(self, data: Numbers, *args: Any, **kwds: Any) -> tuple[float, float]:
+    def fit(self, data: ArrayLike, *args: Any, **kwds: Any) -> tuple[float, float]:
         """SciPy's `fit`, which estimates only `loc` and `scale`. Use `erlmix_dist.em.fit`."""
         warn(
             "This fit() estimates only loc and scale. "
@@ -192,19 +214,14 @@ class LossDistribution(stats.rv_continuous):
         )
         return super().fit(data, *args, **kwds)
 
-    def hazard(self, x: Numbers, loc: Numbers = 0, scale: Numbers = 1) -> Floats:
+    def hazard(self, x: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Values:
         """The hazard rate pdf(x) / sf(x). It is inf at the top of the support and NaN beyond."""
         with np.errstate(invalid="ignore"):
             return np.exp(self.logpdf(x, loc, scale) - self.logsf(x, loc, scale))
 
     def censor(self, lower: float | None = None, upper: float | None = None) -> AtomicDistribution:
         """X clipped to [lower, upper], with the mass outside moved onto the bounds."""
-        from erlmix_dist._distributions.atomic import AtomicDistribution
-
-        floor, cap = _checks.window(lower, upper)
-        law = as_atomic(self._law)
-        floor, cap = min(max(law.floor, floor), cap), max(min(law.cap, cap), floor)
-        return AtomicDistribution(AtomicLaw(law.base, floor, cap, law.log_positive))
+        return AtomicDistribution(closure.clipped(self._model, *checks.window(lower, upper)))
 
     def discretize(self, step: float, size: int) -> Floats:
         """Probabilities on 0, step, ..., (size - 1) step that keep the mean, for FFT tools.
@@ -213,12 +230,12 @@ class LossDistribution(stats.rv_continuous):
         grid is exact. The last point takes all that lies beyond it, with a warning if that loses
         more than one part in a million of the mean.
         """
-        step, size = _checks.positive("step", step), _checks.whole("size", size, least=2)
+        step, size = checks.positive("step", step), checks.whole("size", size, least=2)
         if size > MAX_GRID:
             raise ValueError(f"size is {size:,}, but the limit is {MAX_GRID:,}.")
         grid = step * np.arange(size)
-        mean_survival = np.exp(self._law.log_layer(grid[:-1], grid[1:], 1)[0]) / step
-        lost = math.exp(self._law.log_layer(grid[-1], np.inf, 1).item())
+        mean_survival = np.exp(self._model.log_layer(grid[:-1], grid[1:], 1)[0]) / step
+        lost = math.exp(self._model.log_layer(grid[-1], np.inf, 1).item())
         if lost > 1e-6 * step * mean_survival.sum():
             warn(
                 f"The grid ends at {grid[-1]:.6g}, and {lost:.4g} of the mean lies beyond it. "
@@ -226,3 +243,46 @@ class LossDistribution(stats.rv_continuous):
                 TailWarning,
             )
         return np.maximum(-np.diff(np.r_[1.0, mean_survival, 0.0]), 0.0)
+
+
+class AtomicDistribution(LossDistribution):
+    """What `dist.censor` and `compound` return: point masses, and no parameters to read.
+
+    `cdf`, `sf`, the quantiles, the moments and the risk measures all count the point masses. At
+    one of them `pdf` gives its probability, as `pm.Censored` does, so that it is the likelihood.
+    """
+
+    def __init__(self, model: LossModel, *, seed: Seed = None) -> None:
+        self._start(model, "erlang_atomic", seed)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"model": self._model}
+
+    def __repr__(self) -> str:
+        masses = ", ".join(f"{mass:.4g} at {place:g}" for place, mass in self.atoms.items())
+        return f"<Erlang distribution on [{self.a:g}, {self.b:g}] with mass {masses or 'nowhere'}>"
+
+
+class HasDistribution(Protocol):
+    """A `Fit`, to the code beneath it."""
+
+    @property
+    def dist(self) -> LossDistribution: ...
+
+    @property
+    def loglik(self) -> float: ...
+
+
+def unwrapped(model: Any) -> Any:
+    """A `Fit`'s distribution. Anything else is returned as it is."""
+    return model.dist if hasattr(model, "loglik") and hasattr(model, "dist") else model
+
+
+def model_of(dist: LossDistribution) -> LossModel:
+    """The internal model of a distribution."""
+    return dist._model
+
+
+def arguments_of(dist: LossDistribution) -> dict[str, Any]:
+    """Constructor arguments that rebuild a distribution exactly."""
+    return dist._arguments()

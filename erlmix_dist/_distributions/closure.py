@@ -1,4 +1,4 @@
-"""The arithmetic of `excess`, `laplace` and `approximate`."""
+"""The arithmetic of `truncate`, `censor`, `excess`, `laplace` and `approximate`."""
 
 import math
 from typing import Any
@@ -7,13 +7,14 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from erlmix_dist import _checks
 from erlmix_dist._distributions.expect import Integral
-from erlmix_dist._jit import jit, plain
 from erlmix_dist._kernels.gamma import log_add, log_poisson
-from erlmix_dist._kernels.spliced import CUT, LOWER, SIGMA, TAIL_PROB, THETA, UPPER, XI
-from erlmix_dist._law import Law, normalise, window_log_masses
-from erlmix_dist._types import Floats, Ints
+from erlmix_dist._model.logs import normalise, window_log_masses
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.parts import Body
+from erlmix_dist._support import checks
+from erlmix_dist._support.jit import jit, plain
+from erlmix_dist._support.types import Floats, Ints
 
 MAX_SERIES_STAGES = 2_000_000
 
@@ -29,7 +30,7 @@ def check_stage_count(needed: float, remedy: str) -> int:
 
 def check_tolerance(tol: float) -> float:
     """The mass that a cut series may misplace."""
-    tol = _checks.positive("tol", tol)
+    tol = checks.positive("tol", tol)
     if not 1e-100 <= tol < 0.1:
         raise ValueError(f"tol must be between 1e-100 and 0.1, not {tol:g}.")
     return tol
@@ -51,40 +52,104 @@ def _remaining_stages(log_weights: Floats, stages: Floats, z: float) -> Floats:
     return out
 
 
-def excess(
-    log_weights: Floats, stages: Ints, theta: float, retention: float, lower: float, upper: float
-) -> tuple[Floats, Ints]:
-    """Log weights and stages of the excess over `retention`, for use in [lower, upper]."""
+def log_weights_of(model: LossModel) -> Floats:
+    """The log mixing weights before truncation. An empty body has only its shares to go by."""
+    log_factors = model.continuous.log_factors[0]
+    return normalise(log_factors if log_factors.max() > -np.inf else model.body.log_shares[0])
+
+
+def _excess_body(model: LossModel, retention: float, lower: float, upper: float) -> Body:
+    """The untruncated components of the excess over `retention`, for use in [lower, upper]."""
+    log_weights, stages, scales = log_weights_of(model), model.body.stages[0], model.body.scales[0]
+    parts = []
     check_stage_count(stages.max(), "Use truncate(lower=retention) and subtract the retention.")
-    remaining = _remaining_stages(plain(log_weights), plain(stages), retention / theta)
-    new_stages = np.flatnonzero(remaining > -np.inf) + 1
-    remaining = remaining[new_stages - 1]
-    shares = normalise(remaining + window_log_masses(new_stages, theta, lower, upper))
+    for scale in np.unique(scales):
+        ours = scales == scale
+        left = _remaining_stages(plain(log_weights[ours]), plain(stages[ours]), retention / scale)
+        held = np.flatnonzero(left > -np.inf)
+        parts.append((left[held], held + 1.0, np.full(held.size, scale)))
+    log_weights, stages, scales = map(np.concatenate, zip(*parts, strict=True))
+    shares = normalise(log_weights + window_log_masses(stages, scales, lower, upper))
     kept = shares > -745  # a smaller share is 0 as a float
-    return remaining[kept], new_stages[kept]
+    return Body(log_weights[kept], stages[kept], scales[kept])
 
 
-def laplace(law: Law, s: Floats) -> Floats:
+def _continuous_within(model: LossModel, low: float, high: float, shift: float) -> LossModel:
+    """The continuous part alone, given that it is in [low, high], less `shift`."""
+    low, high, cut = max(low, model.lower[0]), min(high, model.upper[0]), model.cut[0]
+    log_weights, stages, scales = log_weights_of(model), model.body.stages[0], model.body.scales[0]
+    if 0 < shift < cut:
+        log_weights, stages, scales = _excess_body(model, shift, low - shift, cut - shift)
+    if low < cut:
+        log_weights = log_weights + window_log_masses(
+            stages, scales, low - shift, min(high, cut) - shift
+        )
+    tail = None
+    if model.tail is not None and high > cut:
+        threshold, xi, sigma = max(cut, low), model.tail.xi[0], model.tail.sigma[0]
+        above, inside = model.continuous.log_between(np.array([threshold, low]), high)[0]
+        tail = (
+            threshold - shift,
+            min(np.exp(above - inside), 1.0),
+            xi,
+            sigma + xi * (threshold - cut),
+        )
+    return LossModel.build(normalise(log_weights), stages, scales, low - shift, high - shift, tail)
+
+
+def conditioned(model: LossModel, low: float, high: float, shift: float = 0.0) -> LossModel:
+    """X - shift, given low <= X <= high."""
+    if not model.continuous.log_between(low, high).item() > -np.inf:
+        start, end = model.support()
+        raise ValueError(
+            f"The window from lower={max(low, model.lower[0]):g} to "
+            f"upper={min(high, model.upper[0]):g} holds no mass: "
+            f"the support is [{start:g}, {end:g}]."
+        )
+    return _continuous_within(model, low, high, shift)
+
+
+def clipped(model: LossModel, floor: float, cap: float) -> LossModel:
+    """X clipped to [floor, cap], with the mass outside moved onto the bounds."""
+    inner = [(at.item(), log.item()) for at, log in model.each_mass() if floor < at.item() < cap]
+    at_cap = model.log_between(cap, np.inf, closed=True).item()
+    masses = np.array([(floor, model.logcdf(floor).item()), *inner, (cap, at_cap)])
+    log_rest = (model.log_rest + model.continuous.log_between(floor, cap)).item()
+    rest = _continuous_within(model, floor, cap, 0.0) if log_rest > -np.inf else model
+    places, log_probabilities = masses[masses[:, 1] > -np.inf].T
+    return rest.with_masses(places, log_probabilities, log_rest)
+
+
+def laplace(model: LossModel, s: Floats) -> Floats:
     """E[exp(-s X)] for each s."""
     if not np.isfinite(s).all():
         raise ValueError("s must be finite.")
-    par, stages = law.par[0], law.stages[0]
-    theta, lower, cut = par[THETA], par[LOWER], par[CUT]
-    out = np.zeros(s.shape)
-    for i, at in enumerate(s):
-        if par[TAIL_PROB] < 1 and 1 + at * theta > 0:
-            # Tilting an Erlang by exp(-s x) only changes its scale.
-            masses = window_log_masses(stages, theta / (1 + at * theta), lower, cut)
-            with np.errstate(over="ignore"):
-                out[i] = np.exp(logsumexp(law.log_c[0] - stages * np.log1p(at * theta) + masses))
-        elif par[TAIL_PROB] < 1:
-            out[i] = np.inf if cut == np.inf else Integral(law, tilt=at).over(lower, cut)
-        if par[TAIL_PROB] > 0:
-            grows = at < 0 < par[XI] or (par[XI] == 0 and at * par[SIGMA] <= -1)
-            # The GPD's transform has no elementary form. A large s needs a short first panel.
-            tail = Integral(law, tilt=at, points=[cut + 40 / at] if at > 0 else [])
-            out[i] += np.inf if grows and par[UPPER] == np.inf else tail.over(cut, np.inf)
-    return out
+    return np.array([_laplace_of_body(model, at) + _laplace_of_tail(model, at) for at in s])
+
+
+def _laplace_of_body(model: LossModel, s: float) -> float:
+    log_factors, lower, cut = model.continuous.log_factors[0], model.lower[0], model.cut[0]
+    used = log_factors > -np.inf
+    stages, scales = model.body.stages[0, used], model.body.scales[0, used]
+    if not used.any():
+        return 0.0
+    if not (1 + s * scales > 0).all():
+        return np.inf if cut == np.inf else Integral(model, tilt=s).over(lower, cut)
+    # Tilting an Erlang by exp(-s x) only changes its scale.
+    masses = window_log_masses(stages, scales / (1 + s * scales), lower, cut)
+    with np.errstate(over="ignore"):
+        return np.exp(logsumexp(log_factors[used] - stages * np.log1p(s * scales) + masses))
+
+
+def _laplace_of_tail(model: LossModel, s: float) -> float:
+    if model.tail is None or model.tail.tail_prob[0] == 0:
+        return 0.0
+    threshold, _, xi, sigma = (field[0] for field in model.tail)
+    if model.upper[0] == np.inf and (s < 0 < xi or (xi == 0 and s * sigma <= -1)):
+        return np.inf
+    # The GPD's transform has no elementary form. A large s needs a short first panel.
+    points = [threshold + 40 / s] if s > 0 else []
+    return Integral(model, tilt=s, points=points).over(threshold, np.inf)
 
 
 def tijms(dist: Any, theta: float, tol: float) -> tuple[Floats, Ints]:

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from erlmix_dist import _checks
 from erlmix_dist._distributions import closure
 from erlmix_dist._distributions.base import LossDistribution, pointwise
 from erlmix_dist._kernels.gpd import cumulative_hazard
-from erlmix_dist._kernels.spliced import CUT, LOWER, SIGMA, TAIL_PROB, THETA, UPPER, XI
-from erlmix_dist._law import Law, log, normalise, window_log_masses
-from erlmix_dist._types import Floats, Ints, Numbers
+from erlmix_dist._model.logs import log, normalise, window_log_masses
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats, Ints, Numbers, SciPyDistribution, Seed, Values
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ def _components(
 ) -> tuple[Floats, Ints]:
     """Checked log truncated weights and stages."""
     exact = isinstance(weights, LogShares)
-    values = weights.values if exact else log(_checks.weights("weights", weights))
-    whole = _checks.stages(stages)
+    values = weights.values if exact else log(checks.weights("weights", weights))
+    whole = checks.stages(stages)
     if values.ndim != 1 or values.shape != whole.shape:
         raise ValueError(
             "weights and stages must be one-dimensional and of the same length, "
@@ -43,61 +44,56 @@ def _components(
 class ErlangFamily(LossDistribution):
     """The parameters and operations that the mixture and the splice share."""
 
-    _law: Law
+    _model: LossModel
 
     @classmethod
     def from_truncated_weights(
-        cls, truncated_weights: Numbers, stages: Numbers, theta: float, **others: Any
+        cls, truncated_weights: ArrayLike, stages: ArrayLike, theta: float, **others: Any
     ) -> Self:
         """Build from each component's share inside the window: the papers' pi or beta."""
-        shares = LogShares(log(_checks.weights("truncated_weights", truncated_weights)))
+        shares = LogShares(log(checks.weights("truncated_weights", truncated_weights)))
         return cls(shares, stages, theta, **others)
 
-    def _scalar(self, column: int) -> float:
-        return float(self._law.par[0, column])
-
-    @property
-    def _log_weights(self) -> Floats:
-        law = self._law
-        return normalise(law.log_c[0] if self._scalar(TAIL_PROB) < 1 else law.log_shares[0])
+    def _scalar(self, name: str) -> float:
+        return float(self._model.continuous.scalars[name][0])
 
     @property
     def weights(self) -> Floats:
         """The mixing weights before truncation."""
-        return _checks.read_only(np.exp(self._log_weights))
+        return checks.read_only(np.exp(closure.log_weights_of(self._model)))
 
     @property
     def truncated_weights(self) -> Floats:
         """Each component's share of the Erlang part, inside its window."""
-        return _checks.read_only(np.exp(self._law.log_shares[0]))
+        return checks.read_only(np.exp(self._model.body.log_shares[0]))
 
     @property
     def stages(self) -> Ints:
         """The integer shape parameters."""
-        return _checks.read_only(self._law.stages[0].astype(np.int64))
+        return checks.read_only(self._model.body.stages[0].astype(np.int64))
 
     @property
     def order(self) -> int:
         """The number of Erlang components."""
-        return int(self._law.stages.shape[1])
+        return self._model.order
 
     @property
     def theta(self) -> float:
         """The common scale, in the unit of the losses."""
-        return self._scalar(THETA)
+        return float(self._model.body.scales[0, 0])
 
     @property
     def lower(self) -> float:
         """The left truncation point."""
-        return self._scalar(LOWER)
+        return self._scalar("lower")
 
     @property
     def upper(self) -> float:
         """The right truncation point."""
-        return self._scalar(UPPER)
+        return self._scalar("upper")
 
     def _arguments(self) -> dict[str, Any]:
-        shares = LogShares(self._law.log_shares[0])
+        shares = LogShares(self._model.body.log_shares[0])
         names = ("stages", "theta", "lower", "upper")
         return {"weights": shares, **{name: getattr(self, name) for name in names}}
 
@@ -113,42 +109,14 @@ class ErlangFamily(LossDistribution):
         ]
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    def _rebuilt(
-        self, log_weights: Floats, stages: Numbers, low: float, high: float, shift: float
-    ) -> ErlangFamily:
-        """The law of X - shift given low <= X <= high, from that law's untruncated body."""
-        law, cut = self._law, self._scalar(CUT)
-        if not law.log_between(low, high).item() > -np.inf:
-            raise ValueError(
-                f"The window from lower={low:g} to upper={high:g} holds no mass: "
-                f"the support is [{self.a:g}, {self.b:g}]."
-            )
-        window = {"lower": low - shift, "upper": high - shift}
-        if low < cut:
-            masses = window_log_masses(stages, self.theta, low - shift, min(high, cut) - shift)
-            log_weights = log_weights + masses
-        body = (LogShares(normalise(log_weights)), stages, self.theta)
-        if high <= cut:
-            return ErlangMixture(*body, **window)
-        threshold, xi = max(cut, low), self._scalar(XI)
-        log_tail_prob = law.log_between(threshold, high) - law.log_between(low, high)
-        return ErlangGPD(
-            *body,
-            threshold=threshold - shift,
-            tail_prob=min(np.exp(log_tail_prob.item()), 1.0),
-            xi=xi,
-            sigma=self._scalar(SIGMA) + xi * (threshold - cut),
-            **window,
-        )
-
     def truncate(self, lower: float | None = None, upper: float | None = None) -> ErlangFamily:
         """X given that it lies in [lower, upper]. A bound outside the present window does nothing.
 
         A splice cut at or below its threshold becomes an `ErlangMixture`.
         """
-        low, high = _checks.window(lower, upper)
-        low, high = max(low, self.lower), min(high, self.upper)
-        return self._rebuilt(self._log_weights, self.stages, low, high, 0.0)
+        return distribution_of(
+            closure.conditioned(self._model, *checks.window(lower, upper)), padded=True
+        )
 
     def excess(self, retention: float) -> ErlangFamily:
         """X - retention given X > retention (Verbelen et al. 2015, section 5.3).
@@ -156,22 +124,17 @@ class ErlangFamily(LossDistribution):
         The result has the same `theta`. Above its threshold a splice gives a plain GPD, which is
         an `ErlangGPD` with `tail_prob` 1.
         """
-        shift = _checks.number("retention", retention)
+        shift = checks.number("retention", retention)
         if not 0 <= shift < self.b:
             raise ValueError(
                 f"retention must be at least 0 and below the top of the support ({self.b:g}), "
                 f"but is {shift:g}."
             )
-        low, cut = max(shift, self.lower), self._scalar(CUT)
-        log_weights, stages = self._log_weights, self.stages
-        if 0 < shift < cut:
-            window = (low - shift, cut - shift)
-            log_weights, stages = closure.excess(log_weights, stages, self.theta, shift, *window)
-        return self._rebuilt(log_weights, stages, low, self.upper, shift)
+        return distribution_of(closure.conditioned(self._model, shift, np.inf, shift), padded=True)
 
-    def laplace(self, s: Numbers) -> Floats:
+    def laplace(self, s: ArrayLike) -> Values:
         """The Laplace transform E[exp(-s X)] for real s. It is inf where that diverges."""
-        return pointwise(lambda at: closure.laplace(self._law, at), _checks.floats("s", s))
+        return pointwise(lambda at: closure.laplace(self._model, at), checks.floats("s", s))
 
 
 class ErlangMixture(ErlangFamily):
@@ -204,28 +167,30 @@ class ErlangMixture(ErlangFamily):
 
     def __init__(
         self,
-        weights: Numbers,
-        stages: Numbers,
+        weights: ArrayLike | LogShares,
+        stages: ArrayLike,
         theta: float,
         *,
         lower: float = 0,
         upper: float = np.inf,
-        seed: Any = None,
+        seed: Seed = None,
     ) -> None:
-        theta = _checks.positive("theta", theta)
-        lower, upper = _checks.window(lower, upper)
+        theta = checks.positive("theta", theta)
+        lower, upper = checks.window(lower, upper)
         shares, whole = _components(weights, stages, theta, lower, upper)
-        self._start(Law.build(shares, whole, theta, lower, upper), "erlang_mixture", seed)
+        self._start(LossModel.build(shares, whole, theta, lower, upper), "erlang_mixture", seed)
 
     @classmethod
-    def approximate(cls, dist: Any, theta: float, *, tol: float = 1e-12) -> ErlangMixture:
+    def approximate(
+        cls, dist: SciPyDistribution, theta: float, *, tol: float = 1e-12
+    ) -> ErlangMixture:
         """Tijms's approximation of any SciPy distribution of positive values.
 
         Stage j gets the probability of ((j - 1) theta, j theta]. The result converges to `dist`
         as `theta` shrinks, and its mean is too high by about theta / 2. The first and last stages
         also take the mass beyond them, which is at most `tol` in all.
         """
-        theta = _checks.positive("theta", theta)
+        theta = checks.positive("theta", theta)
         return cls(*closure.tijms(dist, theta, tol), theta)
 
     def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
@@ -239,7 +204,9 @@ class ErlangMixture(ErlangFamily):
             component = np.zeros(np.shape(u), np.uint8)
             for step in steps:
                 component += u >= step
-        return self.theta * random_state.standard_gamma(self._law.stages[0].take(component), size)
+        return self.theta * random_state.standard_gamma(
+            self._model.body.stages[0].take(component), size
+        )
 
 
 class ErlangGPD(ErlangFamily):
@@ -269,8 +236,8 @@ class ErlangGPD(ErlangFamily):
 
     def __init__(
         self,
-        weights: Numbers,
-        stages: Numbers,
+        weights: ArrayLike | LogShares,
+        stages: ArrayLike,
         theta: float,
         *,
         threshold: float,
@@ -279,12 +246,12 @@ class ErlangGPD(ErlangFamily):
         sigma: float,
         lower: float = 0,
         upper: float = np.inf,
-        seed: Any = None,
+        seed: Seed = None,
     ) -> None:
-        theta, sigma = _checks.positive("theta", theta), _checks.positive("sigma", sigma)
-        lower, upper = _checks.window(lower, upper)
-        threshold, xi = _checks.number("threshold", threshold), _checks.number("xi", xi)
-        tail_prob = _checks.number("tail_prob", tail_prob)
+        theta, sigma = checks.positive("theta", theta), checks.positive("sigma", sigma)
+        lower, upper = checks.window(lower, upper)
+        threshold, xi = checks.number("threshold", threshold), checks.number("xi", xi)
+        tail_prob = checks.number("tail_prob", tail_prob)
         if not 0 <= tail_prob <= 1:
             raise ValueError(f"tail_prob must be between 0 and 1, not {tail_prob:g}.")
         if not np.isfinite(xi):
@@ -297,45 +264,41 @@ class ErlangGPD(ErlangFamily):
         if not cumulative_hazard(xi, (upper - threshold) / sigma) > 0:
             raise ValueError("The tail has no mass between threshold and upper.")
         shares, whole = _components(weights, stages, theta, lower, threshold)
-        law = Law.build(shares, whole, theta, lower, upper, threshold, tail_prob, xi, sigma)
-        self._start(law, "erlang_gpd", seed)
+        tail = (threshold, tail_prob, xi, sigma)
+        self._start(LossModel.build(shares, whole, theta, lower, upper, tail), "erlang_gpd", seed)
 
     @property
     def threshold(self) -> float:
         """Where the tail takes over."""
-        return self._scalar(CUT)
+        return self._scalar("cut")
 
     @property
     def tail_prob(self) -> float:
         """The probability above the threshold."""
-        return self._scalar(TAIL_PROB)
+        return self._scalar("tail_prob")
 
     @property
     def xi(self) -> float:
         """The tail's shape."""
-        return self._scalar(XI)
+        return self._scalar("xi")
 
     @property
     def sigma(self) -> float:
         """The tail's scale, in the unit of the losses."""
-        return self._scalar(SIGMA)
+        return self._scalar("sigma")
 
     def _arguments(self) -> dict[str, Any]:
         names = ("threshold", "tail_prob", "xi", "sigma")
         return {**super()._arguments(), **{name: getattr(self, name) for name in names}}
 
 
-def from_law(law: Law) -> ErlangFamily:
-    """The SciPy distribution of a batch's first draw."""
-    par, used = law.par[0], law.log_shares[0] > -np.inf
-    body = {
-        "stages": law.stages[0, used],
-        "theta": par[THETA],
-        "lower": par[LOWER],
-        "upper": par[UPPER],
-    }
-    shares = LogShares(law.log_shares[0, used])
-    if par[CUT] == par[UPPER]:
-        return ErlangMixture(shares, **body)
-    tail = {"threshold": par[CUT], "tail_prob": par[TAIL_PROB], "xi": par[XI], "sigma": par[SIGMA]}
-    return ErlangGPD(shares, **body, **tail)
+def distribution_of(model: LossModel, padded: bool = False) -> ErlangFamily:
+    """The SciPy distribution of a batch's first draw. Components of weight 0 stay if `padded`."""
+    log_shares, stages, scales = (field[0] for field in model.body)
+    used = padded | (log_shares > -np.inf)
+    body = {"weights": LogShares(log_shares[used]), "stages": stages[used], "theta": scales[0]}
+    window = {"lower": model.lower[0], "upper": model.upper[0]}
+    if model.tail is None or model.cut[0] == model.upper[0]:
+        return ErlangMixture(**body, **window)
+    tail = {name: field[0] for name, field in model.tail._asdict().items()}
+    return ErlangGPD(**body, **window, **tail)

@@ -14,9 +14,8 @@ import numpy as np
 from scipy.integrate import quad
 
 from erlmix_dist._kernels.gpd import cumulative_hazard, inverse_hazard
-from erlmix_dist._kernels.spliced import CUT, LOG_TAIL, LOWER, SIGMA, TAIL_PROB, THETA, UPPER, XI
-from erlmix_dist._law import Law
-from erlmix_dist._warnings import ConvergenceWarning, TailWarning, warn
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
 
 Function = Callable[[float], float]
 _NEGLIGIBLE = 1e-17
@@ -24,12 +23,12 @@ _NEGLIGIBLE = 1e-17
 
 @dataclass
 class Integral:
-    """The integral of function(x) * exp(-tilt * x) times a law's density.
+    """The integral of function(x) * exp(-tilt * x) times the density of a model's continuous part.
 
     `points` are amounts at which the function jumps, and `options` go to `scipy.integrate.quad`.
     """
 
-    law: Law
+    model: LossModel
     function: Function = lambda _: 1.0
     tilt: float = 0.0
     points: Sequence[float] = ()
@@ -37,15 +36,15 @@ class Integral:
 
     def over(self, a: float, b: float) -> float:
         """From a to b, with a warning if the quadrature failed."""
-        par, total = self.law.par[0], 0.0
+        draw, total = self.model.continuous.scalars[0], 0.0
         self._doubt = self._size = 0.0
         edges = [a, *sorted(x for x in self.points if a < x < b), b]
         for start, end in pairwise(edges):
-            low, high = max(start, par[LOWER]), min(end, par[CUT])
-            if low < high and par[TAIL_PROB] < 1:
+            low, high = max(start, draw["lower"]), min(end, draw["cut"])
+            if low < high and draw["tail_prob"] < 1:
                 total += self._body(low, high)
-            low, high = max(start, par[CUT]), min(end, par[UPPER])
-            if low < high and par[TAIL_PROB] > 0:
+            low, high = max(start, draw["cut"]), min(end, draw["upper"])
+            if low < high and draw["tail_prob"] > 0:
                 total += self._tail(low, high)
         if math.isfinite(total) and self._doubt > 1e-6 * self._size:
             warn(
@@ -69,33 +68,42 @@ class Integral:
         return value
 
     def _body(self, low: float, high: float) -> float:
-        law, theta = self.law, self.law.par[0, THETA]
+        continuous, (_, all_stages, all_scales) = self.model.continuous, self.model.body
+        used = continuous.log_factors[0] > -np.inf
+        # In sqrt(x / scale) every component's standard deviation is about 1/2.
+        roots, scales = np.unique(
+            [np.sqrt(all_stages[0, used]).round(), all_scales[0, used]], axis=1
+        )
 
         def integrand(x: float) -> float:
-            return self._weighted(x, law.logpdf(x).item())
+            return self._weighted(x, continuous.logpdf(x).item())
 
-        # In sqrt(x / theta) every component's standard deviation is about 1/2.
-        roots = np.round(np.sqrt(law.stages[0, law.log_c[0] > -np.inf]))
-        around = theta * np.unique(np.unique(roots)[:, None] + np.arange(-5, 6)) ** 2
+        def logsf(x: float) -> float:
+            return continuous.log_between(x, np.inf).item()
+
+        around = (scales[:, None] * (roots[:, None] + np.arange(-5, 6)) ** 2).ravel()
         # A window that cuts a component far out leaves its mass piled against an end.
-        steps = theta * 4.0 ** np.arange(-4, 5)
+        steps = np.outer(np.unique(scales), 4.0 ** np.arange(-4, 5)).ravel()
         edges = np.unique(np.r_[around, low, high, low + steps, high - steps])
         edges = edges[(edges >= low) & (edges <= high) & np.isfinite(edges)]
         total = sum(self._panel(integrand, *ends) for ends in pairwise(edges))
-        start, width, last = edges[-1], 8 * theta * (1 + roots.max() / 8), 0.0
-        while high == np.inf and law.logsf(start + width).item() > -700:
+        start, width, last = edges[-1], (scales * (8 + roots)).max(), 0.0
+        while high == np.inf and logsf(start + width) > -700:
             panel = self._panel(integrand, start, start + width)
             total += panel
             if not math.isfinite(total) or abs(panel) < _NEGLIGIBLE * abs(total):
                 return total
-            if law.logsf(start + 2 * width).item() <= -700:
+            if logsf(start + 2 * width) <= -700:
                 return total + _remainder(last, panel)
             start, last = start + width, panel
         return total
 
     def _tail(self, low: float, high: float) -> float:
         """In the cumulative hazard h the density is exp(-h), and x ** k grows geometrically."""
-        cut, xi, sigma, log_tail = (float(self.law.par[0, i]) for i in (CUT, XI, SIGMA, LOG_TAIL))
+        draw = self.model.continuous.scalars[0]
+        cut, xi, sigma, log_tail = (
+            float(draw[name]) for name in ("cut", "xi", "sigma", "log_tail")
+        )
 
         def integrand(h: float) -> float:
             return self._weighted(cut + sigma * inverse_hazard(xi, h), log_tail - h)

@@ -5,8 +5,8 @@ Everything goes through the cumulative hazard H(y) = log(1 + xi y) / xi, which i
 
 import math
 
-from erlmix_dist._jit import jit
 from erlmix_dist._kernels.gamma import unit_gauss
+from erlmix_dist._support.jit import jit
 
 _NODES, _WEIGHTS = unit_gauss(16)
 

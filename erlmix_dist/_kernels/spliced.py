@@ -1,14 +1,14 @@
 """An Erlang body on [lower, cut] with a GPD tail on (cut, upper], for many parameter draws.
 
-A plain mixture is the case with no mass in the tail. Each draw has a row in `log_c` and `stages`,
-and a row of scalars in `par`. Arguments and results have shape (draws, points).
+A plain mixture is the case with no mass in the tail. Each draw has a row in `log_factors`,
+`stages` and `rates`, as `mixture` takes them, and a record in `scalars`. Other arguments
+and results have shape (draws, points).
 """
 
 import math
 
 import numpy as np
 
-from erlmix_dist._jit import jit
 from erlmix_dist._kernels.gamma import log_add, log_partial_moment
 from erlmix_dist._kernels.gpd import (
     cumulative_hazard,
@@ -24,78 +24,94 @@ from erlmix_dist._kernels.mixture import (
     mixture_log_density,
     mixture_log_mass,
 )
-from erlmix_dist._types import Floats
+from erlmix_dist._support.jit import jit, record_type
+from erlmix_dist._support.types import Floats, Record, Records
 
-# The columns of `par`. LOG_TAIL is the log coefficient of the untruncated GPD density.
-THETA, LOWER, CUT, UPPER, TAIL_PROB, XI, SIGMA, LOG_TAIL = range(8)
+# `theta` is the largest scale, and `log_tail` the log coefficient of the untruncated GPD density.
+SCALARS = record_type("theta", "lower", "cut", "upper", "tail_prob", "xi", "sigma", "log_tail")
 _BLOCK = 256
 
 
 @jit
-def tail_coefficients(par: Floats) -> None:
-    """Fill in the column LOG_TAIL from the others."""
-    for row in par:
-        row[LOG_TAIL] = -math.inf
-        if row[TAIL_PROB] > 0:
-            inside = gpd_log_mass(row[XI], 0.0, (row[UPPER] - row[CUT]) / row[SIGMA])
-            row[LOG_TAIL] = math.log(row[TAIL_PROB]) - inside
+def fill_log_tail(scalars: Records) -> None:
+    """Fill in the field `log_tail` from the others."""
+    for draw in scalars:
+        draw.log_tail = -math.inf
+        if draw.tail_prob > 0:
+            inside = gpd_log_mass(draw.xi, 0.0, (draw.upper - draw.cut) / draw.sigma)
+            draw.log_tail = math.log(draw.tail_prob) - inside
 
 
 @jit
-def _log_mass(log_c: Floats, stages: Floats, par: Floats, a: float, b: float) -> float:
+def _log_mass(
+    log_factors: Floats, stages: Floats, rates: Floats, draw: Record, left: float, right: float
+) -> float:
     total = -math.inf
-    low, high = max(a, par[LOWER]), min(b, par[CUT])
+    low, high = max(left, draw.lower), min(right, draw.cut)
     if low < high:
-        total = mixture_log_mass(log_c, stages, low / par[THETA], (high - low) / par[THETA])
-    low, high = max(a, par[CUT]), min(b, par[UPPER])
-    if low < high and par[TAIL_PROB] > 0:
-        tail = gpd_log_mass(par[XI], (low - par[CUT]) / par[SIGMA], (high - low) / par[SIGMA])
-        total = log_add(total, par[LOG_TAIL] + tail)
+        total = mixture_log_mass(
+            log_factors, stages, rates, low / draw.theta, (high - low) / draw.theta
+        )
+    low, high = max(left, draw.cut), min(right, draw.upper)
+    if low < high and draw.tail_prob > 0:
+        tail = gpd_log_mass(draw.xi, (low - draw.cut) / draw.sigma, (high - low) / draw.sigma)
+        total = log_add(total, draw.log_tail + tail)
     return min(total, 0.0)
 
 
 @jit
-def log_probability(log_c: Floats, stages: Floats, par: Floats, a: Floats, b: Floats) -> Floats:
-    """log P(a < X <= b)."""
-    out = np.empty(a.shape)
-    for d in range(a.shape[0]):
-        c, r, p = log_c[d], stages[d], par[d]
-        for i in range(a.shape[1]):
-            if a[d, i] <= p[LOWER] and b[d, i] >= p[UPPER]:
+def log_probability(
+    log_factors: Floats,
+    stages: Floats,
+    rates: Floats,
+    scalars: Records,
+    left: Floats,
+    right: Floats,
+) -> Floats:
+    """log P(left < X <= right)."""
+    out = np.empty(left.shape)
+    for d in range(left.shape[0]):
+        factors, own_stages, own_rates, draw = log_factors[d], stages[d], rates[d], scalars[d]
+        for i in range(left.shape[1]):
+            if left[d, i] <= draw.lower and right[d, i] >= draw.upper:
                 out[d, i] = 0.0
             else:
-                out[d, i] = _log_mass(c, r, p, a[d, i], b[d, i])
+                out[d, i] = _log_mass(factors, own_stages, own_rates, draw, left[d, i], right[d, i])
     return out
 
 
 @jit
-def log_density(log_c: Floats, stages: Floats, par: Floats, x: Floats) -> Floats:
+def log_density(
+    log_factors: Floats, stages: Floats, rates: Floats, scalars: Records, x: Floats
+) -> Floats:
     """The log density."""
     out, work = np.empty(x.shape), np.empty((3, _BLOCK))
     constants, terms = np.empty(stages.shape[1]), np.empty(stages.shape[1])
     for d in range(x.shape[0]):
-        r, p = stages[d], par[d]
-        density_constants(log_c[d], r, constants)
-        log_theta, log_tail = math.log(p[THETA]), p[LOG_TAIL] - math.log(p[SIGMA])
-        blocked = x.shape[1] >= 32 and p[TAIL_PROB] < 1
-        for stage in r:
+        own_stages, own_rates, draw = stages[d], rates[d], scalars[d]
+        density_constants(log_factors[d], own_stages, own_rates, constants)
+        log_theta, log_tail = math.log(draw.theta), draw.log_tail - math.log(draw.sigma)
+        blocked = x.shape[1] >= 32 and draw.tail_prob < 1
+        for stage in own_stages:
             blocked &= stage <= PLAIN_STAGE
         for first in range(0, x.shape[1], _BLOCK):
             at, result = x[d, first : first + _BLOCK], out[d, first : first + _BLOCK]
             for i in range(at.size):
-                result[i] = min(max(at[i] / p[THETA], 1e-300), 1e300)
+                result[i] = min(max(at[i] / draw.theta, 1e-300), 1e300)
             if blocked:
-                block_log_density(constants, r, result, work)
+                block_log_density(constants, own_stages, own_rates, result, work)
             for i in range(at.size):
-                if not p[LOWER] <= at[i] <= p[UPPER]:
+                if not draw.lower <= at[i] <= draw.upper:
                     result[i] = -math.inf
-                elif at[i] > p[CUT] or p[LOWER] == p[CUT]:
-                    result[i] = log_tail + gpd_log_density(p[XI], (at[i] - p[CUT]) / p[SIGMA])
-                elif blocked and 1e-299 * p[THETA] < at[i] < 1e299 * min(p[THETA], 1.0):
+                elif at[i] > draw.cut or draw.lower == draw.cut:
+                    result[i] = log_tail + gpd_log_density(draw.xi, (at[i] - draw.cut) / draw.sigma)
+                elif blocked and 1e-299 * draw.theta < at[i] < 1e299 * min(draw.theta, 1.0):
                     result[i] -= log_theta
                 else:
-                    z = at[i] / p[THETA]
-                    result[i] = mixture_log_density(constants, r, z, terms) - log_theta
+                    z = at[i] / draw.theta
+                    result[i] = (
+                        mixture_log_density(constants, own_stages, own_rates, z, terms) - log_theta
+                    )
     return out
 
 
@@ -110,53 +126,66 @@ def _log_shifted(log_moment: float, shift: float, power: int, i: int) -> float:
 
 @jit
 def log_moment_between(
-    log_c: Floats, stages: Floats, par: Floats, origin: Floats, a: Floats, b: Floats, power: int
+    log_factors: Floats,
+    stages: Floats,
+    rates: Floats,
+    scalars: Records,
+    origin: Floats,
+    left: Floats,
+    right: Floats,
+    power: int,
 ) -> Floats:
-    """log E[(X - origin) ** power; a < X <= b], for origin <= a. Every term is positive."""
-    out = np.empty(a.shape)
-    for d in range(a.shape[0]):
-        p = par[d]
-        for k in range(a.shape[1]):
+    """log E[(X - origin) ** power; left < X <= right], for origin <= left, from positive terms."""
+    out = np.empty(left.shape)
+    for d in range(left.shape[0]):
+        draw = scalars[d]
+        for k in range(left.shape[1]):
             total = -math.inf
-            low, high = max(a[d, k], p[LOWER]), min(b[d, k], p[CUT])
+            low, high = max(left[d, k], draw.lower), min(right[d, k], draw.cut)
             if low < high:
-                start, width, shift = low / p[THETA], (high - low) / p[THETA], low - origin[d, k]
+                start, width, shift = (
+                    low / draw.theta,
+                    (high - low) / draw.theta,
+                    low - origin[d, k],
+                )
                 for i in range(0 if shift > 0 else power, power + 1):
                     body = -math.inf
                     for j in range(stages.shape[1]):
-                        if log_c[d, j] > -math.inf:
-                            part = log_partial_moment(stages[d, j], start, width, i)
-                            body = log_add(body, log_c[d, j] + part)
-                    body += i * math.log(p[THETA])
+                        if log_factors[d, j] > -math.inf:
+                            rate = rates[d, j]
+                            part = log_partial_moment(stages[d, j], start * rate, width * rate, i)
+                            body = log_add(body, log_factors[d, j] + part - i * math.log(rate))
+                    body += i * math.log(draw.theta)
                     total = log_add(total, _log_shifted(body, shift, power, i))
-            low, high = max(a[d, k], p[CUT]), min(b[d, k], p[UPPER])
-            if low < high and p[TAIL_PROB] > 0:
-                start, width = (low - p[CUT]) / p[SIGMA], (high - low) / p[SIGMA]
+            low, high = max(left[d, k], draw.cut), min(right[d, k], draw.upper)
+            if low < high and draw.tail_prob > 0:
+                start, width = (low - draw.cut) / draw.sigma, (high - low) / draw.sigma
                 shift = low - origin[d, k]
                 for i in range(0 if shift > 0 else power, power + 1):
-                    tail = gpd_log_partial_moment(p[XI], start, width, i)
-                    tail += p[LOG_TAIL] + i * math.log(p[SIGMA])
+                    tail = gpd_log_partial_moment(draw.xi, start, width, i)
+                    tail += draw.log_tail + i * math.log(draw.sigma)
                     total = log_add(total, _log_shifted(tail, shift, power, i))
             out[d, k] = total
     return out
 
 
 @jit
-def _tail_quantile(par: Floats, p: float, q: float) -> float:
-    top = cumulative_hazard(par[XI], (par[UPPER] - par[CUT]) / par[SIGMA])
-    below = (p - (1 - par[TAIL_PROB]) if p < q else par[TAIL_PROB] - q) / par[TAIL_PROB]
+def _tail_quantile(draw: Record, p: float, q: float) -> float:
+    top = cumulative_hazard(draw.xi, (draw.upper - draw.cut) / draw.sigma)
+    below = (p - (1 - draw.tail_prob) if p < q else draw.tail_prob - q) / draw.tail_prob
     inside = -math.expm1(-top)
     if below * inside < 0.5:
         h = -math.log1p(-max(below, 0.0) * inside)
     else:
-        h = -log_add(-top, math.log(q) - par[LOG_TAIL])
-    return min(par[CUT] + par[SIGMA] * inverse_hazard(par[XI], h), par[UPPER])
+        h = -log_add(-top, math.log(q) - draw.log_tail)
+    return min(draw.cut + draw.sigma * inverse_hazard(draw.xi, h), draw.upper)
 
 
 @jit
 def _body_quantile(
-    log_c: Floats,
+    log_factors: Floats,
     stages: Floats,
+    rates: Floats,
     constants: Floats,
     terms: Floats,
     low: float,
@@ -178,15 +207,15 @@ def _body_quantile(
     last_miss = math.inf
     for _ in range(2200):
         if from_below:
-            log_mass = mixture_log_mass(log_c, stages, low, z - low)
+            log_mass = mixture_log_mass(log_factors, stages, rates, low, z - low)
         else:
-            log_mass = mixture_log_mass(log_c, stages, z, high - z)
+            log_mass = mixture_log_mass(log_factors, stages, rates, z, high - z)
         miss = log_mass - target
         if (miss > 0) == from_below:
             right = z
         else:
             left = z
-        reach = math.exp(log_mass - mixture_log_density(constants, stages, z, terms))
+        reach = math.exp(log_mass - mixture_log_density(constants, stages, rates, z, terms))
         # Near an end the mass is a power of the distance to it, so step in the log distance.
         if from_below:
             new = low + (z - low) * math.exp(-miss * reach / (z - low))
@@ -209,7 +238,13 @@ def _body_quantile(
 
 @jit
 def quantile(
-    log_c: Floats, stages: Floats, par: Floats, p: Floats, q: Floats, guess: Floats
+    log_factors: Floats,
+    stages: Floats,
+    rates: Floats,
+    scalars: Records,
+    p: Floats,
+    q: Floats,
+    guess: Floats,
 ) -> Floats:
     """The x with mass p below it and q above. The smaller of the two carries the precision.
 
@@ -218,25 +253,25 @@ def quantile(
     out = np.empty(p.shape)
     constants, terms = np.empty(stages.shape[1]), np.empty(stages.shape[1])
     for d in range(p.shape[0]):
-        c, r, row = log_c[d], stages[d], par[d]
-        theta, tail_prob = row[THETA], row[TAIL_PROB]
-        density_constants(c, r, constants)
+        components, draw = (log_factors[d], stages[d], rates[d]), scalars[d]
+        theta, tail_prob = draw.theta, draw.tail_prob
+        density_constants(*components, constants)
         for i in range(p.shape[1]):
             below, above = p[d, i], q[d, i] - tail_prob
             if below <= 0 and tail_prob < 1:
-                out[d, i] = row[LOWER]
+                out[d, i] = draw.lower
             elif above < 0 or tail_prob == 1:
-                out[d, i] = _tail_quantile(row, below, q[d, i])
+                out[d, i] = _tail_quantile(draw, below, q[d, i])
             elif above == 0:
-                out[d, i] = row[CUT]
+                out[d, i] = draw.cut
             else:
                 # An unbounded upper tail is the cheaper sum, so it serves for most levels.
-                from_below = below < (0.05 if row[CUT] == math.inf else above)
+                from_below = below < (0.05 if draw.cut == math.inf else above)
                 start = out[d - 1, i] if d > 0 and math.isnan(guess[d, i]) else guess[d, i]
                 target = math.log(below if from_below else above)
-                low, high = row[LOWER] / theta, row[CUT] / theta
+                low, high = draw.lower / theta, draw.cut / theta
                 z = _body_quantile(
-                    c, r, constants, terms, low, high, from_below, target, start / theta
+                    *components, constants, terms, low, high, from_below, target, start / theta
                 )
-                out[d, i] = min(max(z * theta, row[LOWER]), row[CUT])
+                out[d, i] = min(max(z * theta, draw.lower), draw.cut)
     return out

@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from erlmix_dist._jit import jit_inline
+from erlmix_dist._support.jit import jit_inline
 
 _LN2 = 0.6931471805599453
 _SQRT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))

@@ -3,7 +3,7 @@
 import importlib.util
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import arviz as az
 import numpy as np
@@ -14,6 +14,11 @@ from pytensor.graph.op import Op
 
 PYMC_5 = pm.__version__.startswith("5.")
 _OLD_ARVIZ = az.__version__.startswith("0.")
+
+if TYPE_CHECKING:
+    InferenceData: TypeAlias = az.InferenceData | xr.DataTree
+else:
+    InferenceData = az.InferenceData if _OLD_ARVIZ else xr.DataTree
 
 
 class PortableOp(Op):

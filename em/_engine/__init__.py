@@ -1,0 +1,1 @@
+"""Likelihoods and optimisers. They improve a given candidate, and choose nothing."""

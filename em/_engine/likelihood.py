@@ -1,0 +1,110 @@
+"""The compiled log-likelihood of a gamma mixture on compressed data."""
+
+import math
+
+import numpy as np
+
+from erlmix_dist._kernels.gamma import log_add, log_mass
+from erlmix_dist._support.jit import jit
+from erlmix_dist._support.types import Floats
+from erlmix_dist.em._engine.records import Components, Nodes, Responsibilities, new_responsibilities
+
+NEGLIGIBLE = -32.0  # a log share of a row below this cannot be seen in the sum
+
+
+@jit
+def span_log_mass(stage: float, start: float, width: float) -> float:
+    """`log_mass`, at once where the span holds the whole component."""
+    root = math.sqrt(stage)
+    if (start == 0 or math.sqrt(start) < root - 4.2) and math.sqrt(start + width) > root + 5:
+        return 0.0
+    return log_mass(stage, start, width)
+
+
+@jit
+def log_likelihood(nodes: Nodes, components: Components, rows: Responsibilities) -> float:
+    """The log-likelihood, without the nodes' offset. It fills `rows`."""
+    points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
+    share, firsts, stops, logliks, window = rows
+    order, unit, log_unit = stages.size, scales[0], math.log(scales[0])
+    constants, rates = np.empty(order), np.empty(order)
+    for j in range(order):
+        window[j] = span_log_mass(stages[j], nodes.lower / scales[j], nodes.width / scales[j])
+        constants[j] = log_weights[j] - window[j] - math.lgamma(stages[j]) - log_unit
+        rates[j] = unit / scales[j]
+        if rates[j] != 1:
+            constants[j] += stages[j] * math.log(rates[j])
+    result = 0.0
+    for i in range(points.size + spans.size):
+        top = log_tail = -math.inf
+        if i < points.size:
+            point = points[i]
+            z, log_z, count = point.amount / unit, point.log_amount - log_unit, point.count
+            for j in range(order):
+                term = constants[j] + (stages[j] - 1) * log_z - z * rates[j]
+                share[i, j] = term
+                top = term if term > top else top
+        else:
+            span = spans[i - points.size]
+            count = span.count
+            top = log_tail = math.log(span.tail_share)
+            widest = span.left == nodes.lower and span.width == nodes.width
+            for j in range(order):
+                term = log_weights[j]
+                if not widest:
+                    start, width = span.left / scales[j], span.width / scales[j]
+                    term += span_log_mass(stages[j], start, width) - window[j]
+                share[i, j] = term
+                top = term if term > top else top
+        first, stop = 0, order
+        while first < stop and share[i, first] < top + NEGLIGIBLE:
+            first += 1
+        while first < stop and share[i, stop - 1] < top + NEGLIGIBLE:
+            stop -= 1
+        total = math.exp(log_tail - top) if log_tail > -math.inf else 0.0
+        for j in range(first, stop):
+            share[i, j] = math.exp(share[i, j] - top)
+            total += share[i, j]
+        inverse = 1 / total
+        for j in range(first, stop):
+            share[i, j] *= inverse
+        firsts[i], stops[i], logliks[i] = first, stop, top + math.log(total)
+        result += count * logliks[i]
+    return result
+
+
+@jit
+def merge_losses(nodes: Nodes, components: Components) -> tuple[Floats, Floats, Floats]:
+    """For each two neighbours with one scale: the log-likelihood that merging them loses, and the
+    log weight and the stage of what they become."""
+    points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
+    theta, log_theta, pairs = scales[0], math.log(scales[0]), stages.size - 1
+    rows = new_responsibilities(nodes, stages.size)
+    log_likelihood(nodes, components, rows)
+    share, firsts, stops, logliks, _ = rows
+    losses, new_log_weights, new_stages = np.zeros(pairs), np.empty(pairs), np.empty(pairs)
+    for j in range(pairs):
+        log_weight = log_add(log_weights[j], log_weights[j + 1])
+        stage = stages[j] + (stages[j + 1] - stages[j]) * math.exp(log_weights[j + 1] - log_weight)
+        log_factor = log_weight - log_mass(stage, nodes.lower / theta, nodes.width / theta)
+        constant = log_factor - math.lgamma(stage) - log_theta
+        new_log_weights[j], new_stages[j] = log_weight, stage
+        for i in range(points.size + spans.size):
+            held = 0.0
+            for k in range(max(j, firsts[i]), min(j + 2, stops[i])):
+                held += share[i, k]
+            if held < 1e-7:
+                continue
+            if i < points.size:
+                point = points[i]
+                count = point.count
+                term = (
+                    constant + (stage - 1) * (point.log_amount - log_theta) - point.amount / theta
+                )
+            else:
+                span = spans[i - points.size]
+                count = span.count
+                term = log_factor + span_log_mass(stage, span.left / theta, span.width / theta)
+            rest = math.log(1 - held) if held < 1 - 1e-13 else -math.inf
+            losses[j] -= count * log_add(rest, term - logliks[i])
+    return losses, new_log_weights, new_stages

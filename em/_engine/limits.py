@@ -1,0 +1,23 @@
+"""How far a component's stage and scale may go."""
+
+import math
+
+from erlmix_dist._support.jit import jit
+from erlmix_dist.em._engine.records import Limits, Nodes
+
+
+@jit
+def steepest_stage(lower: float, width: float, narrowest: float, scale: float) -> float:
+    """The largest stage that rises towards a right truncation point no faster than ties allow."""
+    if width == math.inf or narrowest == 0:
+        return math.inf
+    return 1 + (lower + width) * (1 / scale + 1 / narrowest)
+
+
+@jit
+def largest_stage(nodes: Nodes, limits: Limits, scale: float) -> float:
+    """A component much beyond the data is not identified, and under right truncation it would
+    become a spike on the bound."""
+    margin = 2.0 if nodes.width == math.inf else 1.5  # in sqrt(stage): 1 is two standard deviations
+    steepest = steepest_stage(nodes.lower, nodes.width, limits.narrowest, scale)
+    return min((math.sqrt(limits.reach / scale) + margin) ** 2, steepest)

@@ -1,0 +1,41 @@
+"""The iSCAD penalty."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from erlmix_dist._support import checks
+from erlmix_dist._support.jit import jit, plain
+from erlmix_dist._support.types import Floats, Values
+
+
+def check_lam(lam: float) -> float:
+    """The threshold, which is a share of the data."""
+    lam = checks.number("lam", lam)
+    if not 0 <= lam < 1:
+        raise ValueError(f"lam must be at least 0 and below 1, not {lam:g}.")
+    return lam
+
+
+def iscad_penalty(weights: ArrayLike, lam: float, order: int) -> Values:
+    """The iSCAD penalty of each weight (Yin and Lin 2016, equation 3.1).
+
+    It uses their a = order / (order - lam) and eps = lam ** 1.5. The penalised log-likelihood is
+    the log-likelihood minus n times the sum over the truncated weights.
+    """
+    values, lam = checks.floats("weights", weights), check_lam(lam)
+    if not ((values >= 0) & (values <= 1)).all():
+        raise ValueError("weights must lie between 0 and 1.")
+    each = penalties(plain(values.ravel()), lam, checks.whole("order", order))
+    return each.reshape(values.shape)[()]
+
+
+@jit
+def penalties(weights: Floats, lam: float, order: int) -> Floats:
+    out = np.zeros(weights.size)
+    knee, eps = order / (order - lam) * lam, lam**1.5
+    for j in range(weights.size if eps > 0 else 0):
+        w = min(weights[j], knee)
+        out[j] = lam * (math.log1p(w / eps) - w * w / 2 + (knee - 1 / (knee + eps)) * w)
+    return out

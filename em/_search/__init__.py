@@ -1,0 +1,1 @@
+"""The choice of order, stages and threshold."""

@@ -1,0 +1,98 @@
+"""How narrow a component may be, given the ties in the data.
+
+With ties the likelihood is unbounded: it keeps rising as a spike grows on every tied value. A
+component's standard deviation at x is sqrt(x * theta), so a floor on theta prevents that.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from erlmix_dist._data.merged import MergedRows, Spans, distinct_values
+from erlmix_dist._support.types import Floats, Ints
+
+_NEIGHBOURS = np.r_[-10:0, 1:11]
+_FEW_ROWS = 10  # so few tied rows cannot pay for a spike
+
+
+def _around(values: Floats, places: Ints) -> Floats:
+    """The entries next to each place, mirrored at the ends."""
+    last = values.size - 1
+    return values[np.clip(last - np.abs(last - np.abs(places[:, None] + _NEIGHBOURS)), 0, last)]
+
+
+def _grid_floor(values: Floats, counts: Floats, lower: float) -> float:
+    """The floor for values on a grid, whose step may differ from place to place."""
+    tied = np.flatnonzero(counts > 1)
+    if values.size < 2 or tied.size == 0:
+        return 0.0
+    # The gap to one neighbour overstates the step, so it picks out the values worth a closer look.
+    beside = np.minimum(tied, values.size - 2)
+    rough = (values[beside + 1] - values[beside]) ** 2 / values[tied]
+    if tied.size > 2000:
+        tied = tied[np.argpartition(rough, -2000)[-2000:]]
+    ends = np.clip(tied[:, None] + np.arange(-10, 10), 0, values.size - 2)
+    step = (values[ends + 1] - values[ends]).min(axis=1)
+    need = step * (step / np.maximum(values[tied], step))  # the theta at which sd = step
+    rank = np.argsort(-need, kind="stable")
+    first = int(np.searchsorted(np.cumsum(counts[tied][rank] - 1), _FEW_ROWS))
+    if first == tied.size:
+        return 0.0
+    # No peak may exceed 1 / step, the density of a value that is certain. A comb of such peaks
+    # would still gain a little, so from the third value on neighbours must overlap (sd 0.6 step).
+    floor = max(need[rank[first]] / (2 * math.pi), 0.36 * need[rank[min(first + 2, tied.size - 1)]])
+    if values[0] == lower and counts[0] > max(_FEW_ROWS, 0.01 * counts.sum()):
+        # On a truncation point the peak of stage 1 is 1 / theta.
+        floor = max(floor, float(np.diff(values[:11]).min()))
+    return float(floor)
+
+
+def resolution_floor(merged: MergedRows) -> float:
+    """The least theta that the data's rounding or bands can support."""
+    floor = _grid_floor(merged.values, merged.counts, merged.lower)
+    bands = merged.intervals[merged.intervals.right < merged.upper]
+    if bands.counts.sum() > merged.counts.sum():
+        ends, counts = distinct_values(np.r_[bands.left, bands.right], np.tile(bands.counts, 2))
+        floor = max(floor, _grid_floor(ends[ends > 0], counts[ends > 0] / 2, -1.0))
+    return floor
+
+
+def point_masses(merged: MergedRows, share: float = 0.01) -> Ints:
+    """The places of values that hold this share of the rows, and far more than their neighbours."""
+    places = np.flatnonzero(merged.counts >= max(share * merged.n, _FEW_ROWS if share else 5))
+    if places.size == 0:
+        return places
+    # The nearest four keep the top of a steep but smooth histogram from counting as a heap.
+    around = _around(merged.counts, places)
+    usual = np.maximum(np.median(around, axis=1), np.median(around[:, 8:12], axis=1))
+    return places[merged.counts[places] > 5 * usual]
+
+
+def without_heaps(merged: MergedRows) -> MergedRows:
+    """The data with every heaped value cut down to the count of its neighbours."""
+    places, counts = point_masses(merged, share=0.0), merged.counts.copy()
+    counts[places] = np.median(_around(merged.counts, places), axis=1)
+    return replace(merged, counts=counts)
+
+
+def as_one_sample(merged: MergedRows, below: float) -> MergedRows:
+    """The exact values up to `below`, as if they shared one window. Only their shape matters."""
+    kept, upper = merged.values <= below, min(below, merged.upper)
+    counts = merged.counts[kept]
+    window = Spans(np.array([merged.lower]), np.array([upper]), np.array([counts.sum()]))
+    none = Spans(np.empty(0), np.empty(0), np.empty(0))
+    return MergedRows(merged.values[kept], counts, none, window, merged.lower, upper)
+
+
+def describe_masses(merged: MergedRows, places: Ints) -> str:
+    """The warning for data with point masses."""
+    largest = places[np.argsort(-merged.counts[places], kind="stable")]
+    named = [f"{merged.values[i]:.10g} ({merged.counts[i] / merged.n:.1%})" for i in largest[:6]]
+    more = f" and {places.size - 6} more" if places.size > 6 else ""
+    return (
+        f"The data have point masses (tied values) at {', '.join(named)}{more}. A density cannot "
+        "describe them, so the fit smooths them over and keeps its components as wide as the other "
+        "data support. Remove those rows and model them separately as fixed amounts; or, if they "
+        "are rounded amounts or policy limits, declare resolution= or censored= in Observations."
+    )

@@ -1,0 +1,1 @@
+"""Losses as they were recorded, and what they say without a model."""

@@ -1,0 +1,166 @@
+"""Replacing many rows by a few weighted nodes with almost the same likelihood.
+
+For every mixture with scale `theta` or more, each term of the log-likelihood is smooth in
+sqrt(x / theta), and in log x near 0. So a two-point Gauss rule in each narrow bin can stand for
+the bin's rows, with an error of the order of rows * width ** 4.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from erlmix_dist._data.merged import MergedRows, Spans, distinct_pairs
+from erlmix_dist._support.jit import jit, plain
+from erlmix_dist._support.types import Floats
+
+SEARCH, FINE = 1.0, 1e-3  # what rows * width ** 4 may reach in a bin
+_NO_BREAKS = np.empty(0)
+
+
+@jit
+def _gauss_nodes(
+    x: Floats, counts: Floats, theta: float, tolerance: float, breaks: Floats
+) -> tuple[Floats, Floats]:
+    """Nodes and weights for sorted x. No bin holds values on both sides of a break.
+
+    With theta = inf the bins suit a GPD: they also shrink towards the largest value, near which
+    a tail with negative xi ends.
+    """
+    nodes, weights = np.empty(x.size), np.empty(x.size)
+    widest = min(0.5, 0.8 * tolerance**0.125)
+    size = first = wall = 0
+    while first < x.size:
+        start = x[first]
+        while wall < breaks.size and breaks[wall] < start:
+            wall += 1
+        end = breaks[wall] if wall < breaks.size else math.inf
+        stretch = (math.sqrt(start / theta) + 1) / (2 * start)
+        room = (x[-1] - start) * widest / 4 if theta == math.inf else math.inf
+        m0, m1, m2, m3 = counts[first], 0.0, 0.0, 0.0
+        stop = first + 1
+        while stop < x.size and x[stop] <= end and x[stop] - start < room:
+            u, count = (x[stop] - start) * stretch, counts[stop]
+            if not (u < widest and (m0 + count) * u**4 < tolerance):
+                break
+            m0, m1, m2, m3 = m0 + count, m1 + count * u, m2 + count * u * u, m3 + count * u**3
+            stop += 1
+        mean = m1 / m0
+        variance = m2 / m0 - mean * mean
+        if stop - first <= 2 or not variance > 0:
+            for i in range(first, stop):
+                nodes[size], weights[size] = x[i], counts[i]
+                size += 1
+        else:
+            lean = (m3 / m0 - 3 * mean * variance - mean**3) / (2 * variance)
+            half = math.sqrt(lean * lean + variance)
+            for side in (-1.0, 1.0):
+                node = start + (mean + lean + side * half) / stretch
+                nodes[size] = min(max(node, start), x[stop - 1])
+                weights[size] = m0 * (half - side * lean) / (2 * half)
+                size += 1
+        first = stop
+    return nodes[:size].copy(), weights[:size].copy()
+
+
+def gauss_nodes(
+    x: Floats, counts: Floats, theta: float, tolerance: float, breaks: Floats = _NO_BREAKS
+) -> tuple[Floats, Floats]:
+    """Nodes and weights that stand for sorted values with counts."""
+    return _gauss_nodes(plain(x), plain(counts), float(theta), tolerance, plain(breaks))
+
+
+def _sigma_points(spans: Spans, theta: float, tolerance: float, breaks: Floats) -> Spans:
+    """Intervals with two free ends: four in each cell, with the cell's mean and covariance."""
+    budget = 100 if tolerance >= SEARCH else 5000
+    if len(spans) <= 2 * budget:
+        return spans
+    coordinates = np.log([spans.left, spans.right - spans.left])
+    ends = np.array([spans.left, spans.right])
+    warped, side = np.sqrt(ends / theta) + np.log(ends) / 2, np.searchsorted(breaks, ends)
+    step = 0.25 * tolerance**0.125
+    while True:
+        first, second = np.floor(warped / step) * (breaks.size + 1) + side
+        # Very narrow intervals differ in the log width far more than in their ends.
+        narrowness = np.floor(np.clip(np.log((warped[1] - warped[0]) / step + 1e-9), -7, 0))
+        cell = distinct_pairs(first, 8 * second + narrowness)[2]
+        if cell.max() < budget or step > 1e3:
+            break
+        step *= 1.3
+    crowded = np.bincount(cell)[cell] > 4
+    if not crowded.any():
+        return spans
+    cell = np.unique(cell[crowded], return_inverse=True)[1]
+    counts, points = spans.counts[crowded], coordinates[:, crowded]
+    total = np.bincount(cell, counts)
+    mean = np.array([np.bincount(cell, counts * row) for row in points]) / total
+    apart = points - mean[:, cell]
+    moments = [[np.bincount(cell, counts * a * b) / total for a in apart] for b in apart]
+    variances, axes = np.linalg.eigh(np.transpose(moments))
+    arms = np.transpose(axes * np.sqrt(2 * np.maximum(variances, 0))[:, None, :], (1, 2, 0))
+    left, width = np.exp(mean[:, None, :] + np.concatenate([arms, -arms], axis=1)).reshape(2, -1)
+    left = np.clip(left, spans.left.min(), spans.left.max())
+    right = np.minimum(left + width, spans.right.max())
+    return _joined([spans[~crowded], Spans(left, right, np.tile(total / 4, 4))])
+
+
+def _joined(parts: list[Spans]) -> Spans:
+    columns = ("left", "right", "counts")
+    return Spans(*(np.concatenate([getattr(part, name) for part in parts]) for name in columns))
+
+
+def _log_widths(spans: Spans) -> float:
+    finite = spans[spans.right < np.inf]
+    return float(finite.counts @ np.log(finite.right - finite.left))
+
+
+def _compress_spans(
+    spans: Spans, merged: MergedRows, theta: float, tolerance: float, breaks: Floats
+) -> tuple[Spans, float]:
+    if len(spans) <= 4:
+        return spans, 0.0
+    open_above = spans.right == merged.upper
+    open_below = (spans.left == merged.lower) & ~open_above
+    above, below = spans[open_above], spans[open_below]
+    left, above_counts = gauss_nodes(above.left, above.counts, theta, tolerance, breaks)
+    right, below_counts = gauss_nodes(below.right, below.counts, theta, tolerance, breaks)
+    nodes = _joined(
+        [
+            Spans(left, np.full(left.size, merged.upper), above_counts),
+            Spans(np.full(right.size, merged.lower), right, below_counts),
+            _sigma_points(spans[~open_above & ~open_below], theta, tolerance, breaks),
+        ]
+    )
+    # A log mass is the log width, which no parameter affects, plus something smooth.
+    return nodes, _log_widths(spans) - _log_widths(nodes)
+
+
+def compress(
+    merged: MergedRows, theta: float, tolerance: float = SEARCH, breaks: Floats = _NO_BREAKS
+) -> tuple[MergedRows, float]:
+    """A small merged for scales near `theta` or above, and a constant to add to its loglik.
+
+    `breaks` are the sorted amounts at which the density may jump.
+    """
+    values, counts = gauss_nodes(merged.values, merged.counts, theta, tolerance, breaks)
+    intervals, offset = merged.intervals, 0.0
+    if len(intervals):
+        width = intervals.right - intervals.left
+        scale = np.sqrt(intervals.left * np.minimum(intervals.left, theta))
+        narrow = width < 0.02 * tolerance**0.25 * scale
+        narrow &= np.searchsorted(breaks, intervals.left) == np.searchsorted(
+            breaks, intervals.right
+        )
+        if narrow.any():
+            # The mass of so narrow an interval is its width times the density in its middle.
+            middle = (intervals.left + width / 2)[narrow]
+            order = np.argsort(middle)
+            more = gauss_nodes(
+                middle[order], intervals.counts[narrow][order], theta, tolerance, breaks
+            )
+            values, counts = np.append(values, more[0]), np.append(counts, more[1])
+            intervals, offset = intervals[~narrow], _log_widths(intervals[narrow])
+    intervals, gained = _compress_spans(intervals, merged, theta, tolerance, breaks)
+    windows, lost = _compress_spans(merged.windows, merged, theta, tolerance, breaks)
+    small = replace(merged, values=values, counts=counts, intervals=intervals, windows=windows)
+    return small, offset + gained - lost

@@ -1,0 +1,164 @@
+"""The likelihood's own view of the data: distinct values, intervals and windows, with counts.
+
+The log-likelihood is a sum over exact values, plus one over censoring intervals, minus one over
+truncation windows. Sorting and merging each makes every fit independent of the order of the rows,
+and makes a count the same as repeated rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._support.types import Flags, Floats, Ints
+
+_BLOCK = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """Intervals (left, right] with counts, sorted by left and then right."""
+
+    left: Floats
+    right: Floats
+    counts: Floats
+
+    @classmethod
+    def merged(cls, left: Floats, right: Floats, counts: Floats) -> Spans:
+        """From rows in any order."""
+        distinct_left, distinct_right, which = distinct_pairs(left, right)
+        totals = np.bincount(which, counts, distinct_left.size).astype(np.float64)
+        return cls(distinct_left, distinct_right, totals)
+
+    def __len__(self) -> int:
+        return self.counts.size
+
+    def __getitem__(self, rows: Flags) -> Spans:
+        return Spans(self.left[rows], self.right[rows], self.counts[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class MergedRows:
+    """Sorted distinct exact values, censoring intervals and truncation windows."""
+
+    values: Floats
+    counts: Floats
+    intervals: Spans
+    windows: Spans
+    lower: float  # the widest window
+    upper: float
+
+    @property
+    def n(self) -> float:
+        """The number of losses that say anything."""
+        return float(self.windows.counts.sum())
+
+    @property
+    def reach(self) -> float:
+        """The largest amount that the data say anything about."""
+        spans = self.intervals
+        ends = np.where(spans.right < self.upper, spans.right, spans.left)
+        return float(max(self.values[-1:].max(initial=self.lower), ends.max(initial=self.lower)))
+
+    @property
+    def highest(self) -> float:
+        """The amount that the largest loss is known to reach."""
+        return float(max(self.values[-1:].max(initial=0), self.intervals.left.max(initial=0)))
+
+    def signed_spans(self) -> Spans:
+        """The intervals, and then the windows with negative counts, as the likelihood adds them."""
+        seen, windows = self.intervals, self.windows
+        return Spans(
+            np.append(seen.left, windows.left),
+            np.append(seen.right, windows.right),
+            np.append(seen.counts, -windows.counts),
+        )
+
+    def complete_size(self, model: LossModel) -> float:
+        """The sample size if no row's own window had hidden any loss from the widest one."""
+        seen = np.exp(model.log_between(self.windows.left, self.windows.right, closed=True)[0])
+        return float(self.windows.counts @ (1 / np.maximum(seen, 1e-100)))
+
+    def loglik(self, model: LossModel) -> Floats:
+        """The log-likelihood of each draw."""
+        total = np.zeros(len(model))
+        step = max(_BLOCK // len(model), 1)
+        for first in range(0, self.values.size, step):
+            block = slice(first, first + step)
+            total += (model.logpdf(self.values[block]) * self.counts[block]).sum(axis=1)
+        for sign, spans in ((1, self.intervals), (-1, self.windows)):
+            for first in range(0, len(spans), step):
+                block = slice(first, first + step)
+                terms = model.log_between(spans.left[block], spans.right[block], closed=sign < 0)
+                # A window of no mass holds an impossible row, so the total is -inf already.
+                terms = terms if sign > 0 else np.where(terms > -np.inf, -terms, 0.0)
+                total += (terms * spans.counts[block]).sum(axis=1)
+        return total
+
+    def describe(self) -> str:
+        """One line on the size of the data and their kind."""
+        parts = [f"{self.n:,.0f} losses"]
+        if len(self.intervals):
+            parts.append(f"{self.intervals.counts.sum():,.0f} censored, rounded or banded")
+        if len(self.windows) > 1:
+            parts.append(f"{len(self.windows):,} truncation windows")
+        if self.lower > 0 or self.upper < np.inf:
+            parts.append(f"within [{self.lower:,.10g}, {self.upper:,.10g}]")
+        return ", ".join(parts)
+
+
+def distinct_pairs(first: Floats, second: Floats) -> tuple[Floats, Floats, Ints]:
+    """The distinct (first, second) in order, and for each row the index of its pair."""
+    order = np.lexsort((second, first))
+    first, second = first[order], second[order]
+    new = np.ones(order.size, dtype=bool)
+    new[1:] = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
+    which = np.empty(order.size, dtype=np.int64)
+    which[order] = np.cumsum(new) - 1
+    return first[new], second[new], which
+
+
+def distinct_values(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The distinct values in order, with their total counts."""
+    if values.size == 0:
+        return np.empty(0), np.empty(0)
+    if counts.min() < counts.max():
+        distinct, which = np.unique(values, return_inverse=True)
+        return distinct, np.bincount(which, counts).astype(np.float64)
+    # Equal counts need no sorting index, which matters at millions of rows.
+    ordered = np.sort(values)
+    last = np.append(ordered[1:] != ordered[:-1], True)
+    if last.all():
+        return ordered, np.full(ordered.size, counts[0])
+    ordered = ordered[last]
+    totals = np.flatnonzero(last).astype(np.float64)
+    totals[1:] = np.diff(totals)
+    totals[0] += 1
+    totals *= counts[0]
+    return ordered, totals
+
+
+def informative(left: Floats, right: Floats, lower: Floats, upper: Floats, counts: Floats) -> Flags:
+    """The rows that count, and whose interval is less than their whole window."""
+    return (counts > 0) & ((left > lower) | (right < upper))
+
+
+def merge(left: Floats, right: Floats, lower: Floats, upper: Floats, counts: Floats) -> MergedRows:
+    """Sort and merge the rows of `Observations`."""
+    used = informative(left, right, lower, upper, counts)
+    if not used.any():
+        none = Spans(np.empty(0), np.empty(0), np.empty(0))
+        return MergedRows(np.empty(0), np.empty(0), none, none, lower.min(), upper.max())
+    if not used.all():
+        left, right, lower, upper, counts = (c[used] for c in (left, right, lower, upper, counts))
+    exact = left == right
+    rows = slice(None) if exact.all() else exact
+    values, totals = distinct_values(left[rows], counts[rows])
+    intervals = Spans.merged(left[~exact], right[~exact], counts[~exact])
+    if lower.min() == lower.max() and upper.min() == upper.max():
+        windows = Spans(np.array(lower[:1]), np.array(upper[:1]), np.array([counts.sum()]))
+    else:
+        windows = Spans.merged(lower, upper, counts)
+    return MergedRows(values, totals, intervals, windows, float(lower.min()), float(upper.max()))

@@ -1,0 +1,344 @@
+"""Losses as they were recorded: exact, censored, rounded, banded and truncated."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import CensoredData
+
+from erlmix_dist._data.empirical import Empirical, estimate
+from erlmix_dist._data.merged import MergedRows, distinct_pairs, merge
+from erlmix_dist._distributions.base import (
+    AtomicDistribution,
+    HasDistribution,
+    LossDistribution,
+    model_of,
+    unwrapped,
+)
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._support import checks
+from erlmix_dist._support.checks import refuse_rows
+from erlmix_dist._support.types import Flags, Floats, Numbers
+
+_BLOCK = 1 << 18
+
+
+def _column(name: str, values: Numbers) -> Floats:
+    array = checks.floats(name, values)
+    if array.ndim != 1:
+        raise ValueError(
+            f"{name} must be one-dimensional, but has shape {array.shape}. Pass a single column."
+        )
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: there are no observations.")
+    return array
+
+
+def _per_row(name: str, values: Numbers, rows: int, missing: str = "") -> Floats:
+    """One value for every row. A single number takes no memory per row."""
+    array = checks.floats(name, values)
+    if array.ndim and array.shape != (rows,):
+        found = f"length {array.size}" if array.ndim == 1 else f"shape {array.shape}"
+        raise ValueError(
+            f"{name} has {found}, but there are {rows} rows. "
+            "Give one value for each row, or a single number."
+        )
+    if not array.ndim and np.isnan(array):
+        raise ValueError(f"{name} must be a number, not NaN.")
+    refuse_rows(np.isnan(array), lambda _: f"{name} is NaN (missing)", missing)
+    return np.broadcast_to(array, rows)
+
+
+def _refuse_impossible_amounts(name: str, values: Floats) -> None:
+    refuse_rows(np.isnan(values), lambda _: f"{name} is NaN (missing)", "Fill in or remove it.")
+    refuse_rows(np.isinf(values), lambda i: f"{name} is infinite ({values[i]})")
+    refuse_rows(
+        values < 0,
+        lambda i: f"{name} is negative ({values[i]:.10g})",
+        "Losses must be positive: model recoveries separately.",
+    )
+
+
+class Observations:
+    """Losses, each with what is known about it and the window in which it could be seen.
+
+    Parameters
+    ----------
+    values : array of shape (rows,)
+        The amounts, from the ground up: before any deductible is taken off.
+    censored : array of booleans or 0/1, optional
+        True where the value is only a lower bound, as at a policy limit.
+    lower, upper : float or array
+        Truncation: a loss outside [lower, upper] would not be in the data at all.
+    counts : whole number or array, optional
+        How many losses each row stands for.
+    resolution : float or array, optional
+        The step to which values were rounded. An uncensored value then means the interval of that
+        width around it, within its window. 0 means exact.
+
+    Attributes
+    ----------
+    left, right, lower, upper, counts : read-only arrays of shape (rows,)
+        A loss lies in (left, right], or equals `left` where the two are the same.
+
+    Notes
+    -----
+    Errors count rows from 0. The caller's arrays are copied and never changed.
+    """
+
+    left: Floats
+    right: Floats
+    lower: Floats
+    upper: Floats
+    counts: Floats
+
+    def __init__(
+        self,
+        values: ArrayLike | CensoredData,
+        *,
+        censored: ArrayLike | None = None,
+        lower: ArrayLike | None = 0,
+        upper: ArrayLike | None = np.inf,
+        counts: ArrayLike | None = None,
+        resolution: ArrayLike | None = None,
+    ) -> None:
+        if isinstance(values, CensoredData):
+            if censored is not None or resolution is not None:
+                raise ValueError("CensoredData cannot be combined with censored= or resolution=.")
+            if any(np.asarray(column).ndim for column in (lower, upper, counts)):
+                raise ValueError(
+                    "CensoredData reorders its rows, so bounds and counts cannot be given for each "
+                    "row. Use Observations(values, censored=..., lower=..., upper=...)."
+                )
+            self._set_intervals(*_intervals_of(values), lower, upper, counts)
+            return
+        left = right = _column("values", values)
+        _refuse_impossible_amounts("The value", left)
+        low, high = self._windows(lower, upper, left.size)
+        _refuse_outside(left, left, low, high)
+        if resolution is not None:
+            step = _per_row("resolution", resolution, left.size)
+            refuse_rows(
+                (step < 0) | np.isinf(step),
+                lambda i: f"resolution must be finite and not negative, but is {step[i]:g}",
+            )
+            rounded = np.maximum(left - step / 2, low), np.minimum(left + step / 2, high)
+        else:
+            rounded = left, right
+        if censored is not None:
+            flags = _flags(censored, left.size)
+            refuse_rows(
+                flags & (left == high),
+                lambda i: f"The value {high[i]:.10g} is censored on its truncation bound upper",
+                "No loss can exceed upper. A policy limit is censoring alone: leave upper out.",
+            )
+            rounded = np.where(flags, left, rounded[0]), np.where(flags, high, rounded[1])
+        self._finish(*rounded, low, high, counts)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        left: ArrayLike,
+        right: ArrayLike,
+        *,
+        lower: ArrayLike | None = 0,
+        upper: ArrayLike | None = np.inf,
+        counts: ArrayLike | None = None,
+    ) -> Observations:
+        """Losses known to lie in (left, right], such as a banded table with `counts`.
+
+        Equal ends are an exact value. `left` of 0 is left-censored and `right` of inf is
+        right-censored: such an open end stops at the row's window.
+        """
+        self = cls.__new__(cls)
+        self._set_intervals(left, right, lower, upper, counts)
+        return self
+
+    def _set_intervals(
+        self, left: Numbers, right: Numbers, lower: Numbers, upper: Numbers, counts: Numbers
+    ) -> None:
+        start = _column("left", left)
+        start[start == -np.inf] = 0.0
+        _refuse_impossible_amounts("left", start)
+        end = _per_row("right", right, start.size, "Use inf for a right-censored row.")
+        refuse_rows(start > end, lambda i: f"left ({start[i]:.10g}) is above right ({end[i]:.10g})")
+        low, high = self._windows(lower, upper, start.size)
+        inner = np.where((start == 0) & (end > low), low, start)
+        outer = np.where((end == np.inf) & (start < high), high, end)
+        _refuse_outside(inner, outer, low, high)
+        self._finish(inner, outer, low, high, counts)
+
+    @staticmethod
+    def _windows(lower: Numbers, upper: Numbers, rows: int) -> tuple[Floats, Floats]:
+        low = _per_row("lower", 0 if lower is None else lower, rows, "Use 0 for no bound.")
+        high = _per_row("upper", np.inf if upper is None else upper, rows, "Use inf for no bound.")
+        if low.strides == high.strides == (0,):
+            checks.window(low[0], high[0])
+        else:
+            _refuse_impossible_amounts("lower", low)
+            refuse_rows(
+                low >= high, lambda i: f"lower ({low[i]:.10g}) is not below upper ({high[i]:.10g})"
+            )
+        return low, high
+
+    def _finish(
+        self, left: Floats, right: Floats, lower: Floats, upper: Floats, counts: Numbers
+    ) -> None:
+        zeros = right == 0
+        refuse_rows(
+            zeros,
+            lambda _: f"The data hold {np.count_nonzero(zeros):,} zero value(s), starting",
+            "Zeros need a model of their own, such as a probability of no loss: fit the positive "
+            "values. If they are small amounts rounded down, declare the resolution.",
+        )
+        times = _per_row("counts", 1 if counts is None else counts, left.size)
+        if counts is not None:
+            refuse_rows(times < 0, lambda i: f"counts is negative ({times[i]:g})")
+            refuse_rows(
+                np.isinf(times) | (times != np.floor(times)),
+                lambda i: f"counts must be whole numbers, but is {times[i]:g}",
+            )
+            if not times.any():
+                raise ValueError("counts are all 0, so the data are empty.")
+        self._store(left, right, lower, upper, times)
+
+    def _store(self, *columns: Floats) -> None:
+        for name, column in zip(COLUMNS, columns, strict=True):
+            object.__setattr__(self, name, checks.read_only(column))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Observations cannot be changed. Build new ones.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self.left, *(compact(getattr(self, name)) for name in COLUMNS[1:]))
+
+    def __len__(self) -> int:
+        return self.left.size
+
+    def __repr__(self) -> str:
+        return f"<Observations: {self._merged.describe()}>"
+
+    @property
+    def n(self) -> int:
+        """The sample size that BIC uses: the counts of all rows that say anything."""
+        return round(self._merged.n)
+
+    @cached_property
+    def _merged(self) -> MergedRows:
+        return merge(self.left, self.right, self.lower, self.upper, self.counts)
+
+    @cached_property
+    def _empirical(self) -> Empirical:
+        return estimate(self._merged, self.left, self.right, self.lower, self.upper, self.counts)
+
+    def _priceable(self) -> Empirical:
+        return self._empirical
+
+    def loglik(self, dist: LossDistribution | HasDistribution) -> float:
+        """The exact log-likelihood of a distribution or a `Fit`, given each row's own window."""
+        given = unwrapped(dist)
+        if isinstance(given, AtomicDistribution):
+            raise ValueError(
+                "Pass the distribution before censor(): the data say what is censored."
+            )
+        if not isinstance(given, LossDistribution):
+            raise TypeError(
+                f"dist must be an ErlangMixture, an ErlangGPD or a Fit, not {type(dist).__name__}."
+            )
+        return float(self._merged.loglik(model_of(given))[0])
+
+
+# What a fitter takes, and its truncation bounds.
+Losses: TypeAlias = Observations | ArrayLike | CensoredData
+Bound = ArrayLike | None
+COLUMNS = ("left", "right", "lower", "upper", "counts")
+
+
+def merged_rows(data: Observations) -> MergedRows:
+    """The rows sorted and merged, which is what the likelihood reads."""
+    return data._merged
+
+
+def empirical(data: Observations) -> Empirical:
+    """The data's own estimate of the distribution."""
+    return data._empirical
+
+
+def recounted(data: Observations, counts: Floats) -> Observations:
+    """The same rows with other counts. The widest window stays, even if its rows now count 0."""
+    sample, whole = restore(data.left, data.right, data.lower, data.upper, counts), data._merged
+    vars(sample)["_merged"] = replace(sample._merged, lower=whole.lower, upper=whole.upper)
+    return sample
+
+
+def pointwise_loglik(data: Observations, model: LossModel) -> Floats:
+    """The log-likelihood of one loss in each row, with shape (draws, rows)."""
+    out = np.empty((len(model), len(data)))
+    exact = data.left == data.right
+    lower, upper, which = distinct_pairs(data.lower, data.upper)
+    step = max(_BLOCK // len(data), 1)
+    for first in range(0, len(model), step):
+        some, block = model[first : first + step], out[first : first + step]
+        block[:, exact] = some.logpdf(data.left[exact])
+        block[:, ~exact] = some.log_between(data.left[~exact], data.right[~exact])
+        block -= some.log_between(lower, upper, closed=True)[:, which]
+    return out
+
+
+def compact(column: Floats) -> Floats:
+    """A single number in place of a column that repeats it."""
+    return np.asarray(column[0]) if (column == column[0]).all() else column
+
+
+def restore(*columns: Numbers) -> Observations:
+    """Observations from columns that were checked before."""
+    self = Observations.__new__(Observations)
+    arrays = [np.asarray(column, dtype=np.float64) for column in columns]
+    shape = np.broadcast_shapes((1,), *(array.shape for array in arrays))
+    self._store(*(np.broadcast_to(array, shape) for array in arrays))
+    return self
+
+
+def _flags(censored: Numbers, rows: int) -> Flags:
+    flags = _per_row("censored", censored, rows)
+    refuse_rows(
+        (flags != 0) & (flags != 1),
+        lambda i: f"censored must be boolean or 0/1, but is {flags[i]:g}",
+    )
+    return flags == 1
+
+
+def _refuse_outside(left: Floats, right: Floats, lower: Floats, upper: Floats) -> None:
+    def describe(i: int) -> str:
+        exact = left[i] == right[i]
+        what = f"value {left[i]:.10g}" if exact else f"interval ({left[i]:.10g}, {right[i]:.10g}]"
+        side = "below lower" if left[i] < lower[i] else "above upper"
+        return f"The {what} is outside its window [{lower[i]:.10g}, {upper[i]:.10g}], {side},"
+
+    refuse_rows(
+        (left < lower) | (right > upper),
+        describe,
+        "Correct the bound, or add the deductible back if the amounts are net of it.",
+    )
+
+
+def _intervals_of(data: CensoredData) -> tuple[Floats, Floats]:
+    """SciPy keeps the kinds apart, so the rows come as: exact, left, right, interval."""
+    exact, below, above, between = data._uncensored, data._left, data._right, data._interval
+    left = np.r_[exact, np.zeros(below.size), above, between[:, 0]]
+    return left, np.r_[exact, below, np.full(above.size, np.inf), between[:, 1]]
+
+
+def as_observations(data: Losses, lower: Numbers = None, upper: Numbers = None) -> Observations:
+    """What a fitter was given, as `Observations`."""
+    if isinstance(data, Observations):
+        if lower is not None or upper is not None:
+            raise ValueError(
+                "Observations carry their own bounds. Give lower and upper when you build them."
+            )
+        return data
+    return Observations(data, lower=lower, upper=upper)

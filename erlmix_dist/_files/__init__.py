@@ -1,0 +1,1 @@
+"""Reading claims files, saved fits and saved posteriors."""

@@ -1,0 +1,36 @@
+"""Opening saved fits and posteriors."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from erlmix_dist._data.observations import Losses
+from erlmix_dist._results.fit import Fit, from_json
+
+if TYPE_CHECKING:
+    from erlmix_dist.bayes import Posterior
+
+_HDF5 = b"\x89HDF"
+_LARGEST_FIT = 100_000_000  # bytes
+
+
+def load(path: str | os.PathLike[str], *, data: Losses | None = None) -> Fit | Posterior:
+    """Open what `Fit.save` or `Posterior.save` wrote. It can be priced at once.
+
+    A loaded fit has no data. Pass them as `data` for plots, the bootstrap and the posterior: they
+    are checked against the saved log-likelihood.
+    """
+    file = Path(path).expanduser()
+    with file.open("rb") as stream:
+        start = stream.read(len(_HDF5))
+        if start == _HDF5:
+            from erlmix_dist.bayes._workflow.posterior import load_posterior
+
+            return load_posterior(file, data)
+        text = start + stream.read(_LARGEST_FIT)
+        if stream.read(1):
+            raise ValueError(f"{path} is not a saved fit: it is far too large.")
+    fit = from_json(text, str(path))
+    return fit if data is None else fit.with_data(data)

@@ -1,0 +1,37 @@
+"""The three parts of a model. Every array has a row for each draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from erlmix_dist._support.types import Floats
+
+
+class Body(NamedTuple):
+    """Erlang components, with shape (draws, order). A share of 0 pads a shorter mixture."""
+
+    log_shares: Floats  # the log truncated weights
+    stages: Floats
+    scales: Floats
+
+
+class Tail(NamedTuple):
+    """A generalised Pareto tail, with shape (draws,)."""
+
+    threshold: Floats
+    tail_prob: Floats  # among the losses that are not on a point mass
+    xi: Floats
+    sigma: Floats
+
+    @classmethod
+    def empty(cls, upper: Floats) -> "Tail":
+        """No tail, for draws that share a batch with others that have one."""
+        return cls(upper, np.zeros(upper.size), np.zeros(upper.size), np.ones(upper.size))
+
+
+class PointMasses(NamedTuple):
+    """Amounts with a probability of their own, ascending, with shape (draws, amounts)."""
+
+    places: Floats
+    log_probabilities: Floats
+    log_rest: Floats  # what is left for the body and the tail, with shape (draws, 1)

@@ -1,1 +1,0 @@
-"""Reading claims files as people save them."""

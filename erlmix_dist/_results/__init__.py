@@ -1,0 +1,1 @@
+"""What the fitters and samplers return, and how it is priced and saved."""

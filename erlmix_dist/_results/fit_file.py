@@ -1,0 +1,84 @@
+"""A `Fit` as plain JSON. docs/command-line.md describes the format."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from erlmix_dist._distributions.base import arguments_of
+from erlmix_dist._distributions.erlang import ErlangFamily, ErlangGPD, ErlangMixture, LogShares
+from erlmix_dist._support.version import __version__
+
+FORMAT, VERSION = "erlmix-dist fit", 1
+T = TypeVar("T")
+
+
+def encode(value: Any) -> Any:
+    """Strict JSON has no infinity or NaN, so those become the strings "inf", "-inf" and "nan"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [encode(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _decode(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return tuple(_decode(item) for item in value)
+    return float(value) if value in ("inf", "-inf", "nan") else value
+
+
+def _checksum(content: Any) -> str:
+    """Of the values, not their spelling: a tool that rewrites 1.0 as 1 has damaged nothing."""
+    canonical = json.loads(json.dumps(content), parse_int=float)
+    return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
+
+
+def dumps(dist: ErlangFamily, rest: dict[str, Any]) -> str:
+    """The file's text, from the distribution and the fit's other fields."""
+    parameters = arguments_of(dist)
+    distribution = {
+        "family": type(dist).__name__,
+        **parameters,
+        "weights": dist.weights,
+        "log_truncated_weights": parameters["weights"].values,
+    }
+    content = encode({"distribution": distribution, **rest})
+    header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__}
+    document = {**header, "sha256": _checksum(content), "fit": content}
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def loads(text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T]) -> T:
+    """What `build` makes of the distribution and the rest. `name` is for error messages."""
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(
+            f"{name} is damaged, or is not a saved fit: it is not JSON ({error})."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ValueError(f'{name} is not a saved fit: it lacks "format": "{FORMAT}".')
+    version = document.get("format_version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than this erlmix-dist reads "
+            f"({VERSION}). Upgrade the package."
+        )
+    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+        raise ValueError(f"{name} is damaged or was edited: it does not match its checksum.")
+    try:
+        content = _decode(document["fit"])
+        parameters = content["distribution"]
+        family = {"ErlangMixture": ErlangMixture, "ErlangGPD": ErlangGPD}[parameters.pop("family")]
+        parameters["weights"] = LogShares(np.array(parameters.pop("log_truncated_weights"), float))
+        return build(family(**parameters), content)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{name} is damaged: {type(error).__name__}: {error}") from None

@@ -1,0 +1,107 @@
+"""Evaluating any model for the risk measures, and the warnings that go with the answers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats, Numbers
+from erlmix_dist._support.warnings import TailWarning, UndefinedWarning, warn
+
+
+@dataclass(frozen=True)
+class _Moved(Priceable):
+    """A model under the `loc` and `scale` of a frozen SciPy distribution."""
+
+    priced: Priceable
+    loc: float
+    scale: float
+
+    def _back(self, x: Floats) -> Floats:
+        return (x - self.loc) / self.scale
+
+    def quantile(self, p: Floats, q: Floats) -> Floats:
+        return self.loc + self.scale * self.priced.quantile(p, q)
+
+    def logsf(self, x: Floats) -> Floats:
+        return self.priced.logsf(self._back(x))
+
+    def log_layer(self, attachment: Floats, top: Floats, power: int) -> Floats:
+        inner = self.priced.log_layer(self._back(attachment), self._back(top), power)
+        return inner + power * np.log(self.scale)
+
+    def infinite_share(self, power: int) -> float:
+        return self.priced.infinite_share(power)
+
+
+def priceable_of(model: Any) -> Priceable:
+    if hasattr(model, "_priceable"):
+        return model._priceable()
+    if hasattr(getattr(model, "dist", None), "_priceable") and hasattr(model, "kwds"):
+        _, loc, scale = model.dist._parse_args(*model.args, **model.kwds)
+        loc, scale = checks.number("loc", loc), checks.positive("scale", scale)
+        if loc + scale * model.dist.a < 0:
+            raise ValueError(f"loc={loc:g} makes losses negative, which risk measures exclude.")
+        return _Moved(model.dist._priceable(), loc, scale)
+    raise TypeError(
+        "model must be one of this package's distributions, a Fit, Observations, a Bootstrap or "
+        f"a Posterior, not {type(model).__name__}. Wrap raw losses in Observations(losses)."
+    )
+
+
+class Pricer:
+    """Evaluates a model, and collects what the user should be told about the answers.
+
+    A model has `_priceable()`. If it also has `_caution(start, end)`, that gives a warning's text
+    for a stretch of amounts beyond its data, or None.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.priced = priceable_of(model)
+        self.caution = getattr(model, "_caution", None)
+        self.start = self.end = 0.0
+        self.infinite_power = 0
+        self.undefined = False
+
+    def _note(self, amounts: Floats, top: Numbers, results: Floats) -> None:
+        if self.caution is not None and amounts.size:
+            typical = np.median(np.atleast_2d(amounts), axis=0)
+            self.start = typical.max(initial=self.start, where=np.isfinite(typical))
+            self.end = np.max(top, initial=self.end)
+        self.undefined |= bool(np.isnan(results).any())
+
+    def value_at_risk(self, p: Floats) -> Floats:
+        out = self.priced.quantile(p, 1 - p)
+        self._note(out, 0.0, out)
+        return out
+
+    def log_layer(self, attachment: Floats, top: Numbers, power: int = 1) -> Floats:
+        out = self.priced.log_layer(attachment, np.asarray(top), power)
+        self._note(attachment, top, out)
+        if (out == np.inf).any():
+            self.infinite_power = power
+        return out
+
+    def layer(self, attachment: Floats, top: Numbers, power: int = 1) -> Floats:
+        return np.exp(self.log_layer(attachment, top, power))
+
+    def tail_value_at_risk(self, p: Floats, var: Floats | None = None) -> Floats:
+        var = self.value_at_risk(p) if var is None else var
+        return var + self.layer(var, np.inf) / (1 - p)
+
+    def report(self) -> None:
+        if self.undefined and (reason := self.priced.why_undefined()):
+            warn(reason, UndefinedWarning)
+        if self.infinite_power:
+            share, power = self.priced.infinite_share(self.infinite_power), self.infinite_power
+            where = "" if share == 1 else f" in {share:.2%} of the draws (summarise by quantiles)"
+            what = "the mean, TVaR and unlimited premiums are" if power == 1 else "this moment is"
+            warn(
+                f"xi is at least {1 / power:.3g}{where}, so {what} infinite. "
+                "VaR and limited layers stay finite.",
+                TailWarning,
+            )
+        if self.caution is not None and (message := self.caution(self.start, self.end)):
+            warn(message, TailWarning)

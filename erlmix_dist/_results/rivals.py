@@ -1,0 +1,42 @@
+"""The models that a fit's search found nearly as good."""
+
+import numpy as np
+
+from erlmix_dist._distributions.base import model_of
+from erlmix_dist._model.logs import log, normalise
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.parts import Tail
+from erlmix_dist._results.fit import Fit, Record, provenance
+from erlmix_dist._support.types import Floats
+
+
+def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
+    """The fit's rivals, itself included, and their weights exp(-criterion / 2).
+
+    They are the thresholds that were tried, or else the orders.
+    """
+    origin, spacing = provenance(fit), np.ones(1)
+    rows = list(origin.profile)
+    if len(rows) > 1:
+        # More thresholds were tried near the best, but the prior is flat in log exceedances.
+        place = np.log([row["exceedances"] for row in rows])
+        spacing = np.maximum(-np.gradient(place), 1e-9)
+    elif fit.method in ("fit", "fit_splice") and not origin.settings.get("order"):
+        rows = [
+            {**(rows[0] if rows else {}), **row, "criterion": row[fit.criterion]}
+            for row in origin.path
+        ]
+    else:
+        return model_of(fit.dist), np.ones(1)
+    scores = np.array([row["criterion"] for row in rows])
+    weights = spacing * np.exp((scores.min() - scores) / 2)
+    kept = np.flatnonzero(weights > weights.sum() / 1e4)
+    return LossModel.stack([_model(fit, rows[i]) for i in kept]), weights[kept] / weights[
+        kept
+    ].sum()
+
+
+def _model(fit: Fit, row: Record) -> LossModel:
+    tail = [row[name] for name in Tail._fields] if "xi" in row else None
+    body = (normalise(log(row["truncated_weights"])), row["stages"], row["theta"])
+    return LossModel.build(*body, fit.dist.lower, fit.dist.upper, tail)

@@ -1,0 +1,1 @@
+"""Argument checks, compilation, warnings, progress and safe writes."""

@@ -1,0 +1,161 @@
+"""The compiled mathematics behind the PyMC distributions: one log term with its gradient.
+
+A term is the log density at a point, or the log mass of an interval, of
+
+    sum_j exp(log_factors[j]) gamma(x; stages[j], theta)    for x <= cut
+    exp(log_tail) gpd(x - cut; xi, sigma)             for x > cut
+
+Derivatives are written out, so an infinite bound or a vanishing mass gives 0 and never NaN.
+"""
+
+import math
+
+import numpy as np
+
+from erlmix_dist._kernels.gamma import log_add, log_mass, log_poisson
+from erlmix_dist._kernels.gpd import cumulative_hazard, gpd_log_density, gpd_log_mass
+from erlmix_dist._support.jit import jit
+from erlmix_dist._support.types import Floats
+from erlmix_dist.bayes._distributions.blocks import body_points
+
+THETA, CUT, LOG_TAIL, XI, SIGMA = range(5)  # the columns of `par`
+LEFT, RIGHT = 5, 6  # follow them in a row's slopes
+
+
+@jit
+def _hazard_slopes(xi: float, y: float) -> tuple[float, float]:
+    """Derivatives of the GPD's cumulative hazard in y and in xi."""
+    t = xi * y
+    if abs(t) < 1e-3:  # the closed form cancels, and is 0 / 0 at xi = 0
+        return 1 / (1 + t), y * y * (-1 / 2 + t * (2 / 3 + t * (-3 / 4 + t * (4 / 5 - t * 5 / 6))))
+    return 1 / (1 + t), (t / (1 + t) - math.log1p(t)) / (xi * xi)
+
+
+@jit
+def _point(
+    x: float, par: Floats, log_factors: Floats, stages: Floats, share: Floats, slope: Floats
+) -> float:
+    if x > par[CUT]:
+        xi, sigma = par[XI], par[SIGMA]
+        y = (x - par[CUT]) / sigma
+        value = par[LOG_TAIL] + gpd_log_density(xi, y) - math.log(sigma)
+        if value > -math.inf:
+            in_y, in_xi = _hazard_slopes(xi, y)
+            slope[LEFT] = -(1 + xi) * in_y / sigma
+            slope[CUT], slope[LOG_TAIL] = -slope[LEFT], 1.0
+            slope[XI] = -cumulative_hazard(xi, y) - (1 + xi) * in_xi
+            slope[SIGMA] = -slope[LEFT] * y - 1 / sigma
+        return value
+    if not 0 <= x < math.inf:
+        return -math.inf
+    z, top = x / par[THETA], -math.inf
+    for j in range(stages.size):
+        share[j] = log_factors[j] + log_poisson(stages[j] - 1, z)
+        top = max(top, share[j])
+    total = mean_stage = 0.0
+    for j in range(stages.size):
+        share[j] = math.exp(share[j] - top) if top > -math.inf else 0.0
+        total += share[j]
+    if total == 0:
+        return -math.inf
+    for j in range(stages.size):
+        share[j] /= total
+        mean_stage += share[j] * stages[j]
+    slope[THETA] = (z - mean_stage) / par[THETA]
+    slope[LEFT] = ((mean_stage - 1) / x if x > 0 else 0.0) - 1 / par[THETA]
+    return top + math.log(total / par[THETA])
+
+
+@jit
+def _interval(
+    left: float,
+    right: float,
+    par: Floats,
+    log_factors: Floats,
+    stages: Floats,
+    share: Floats,
+    slope: Floats,
+) -> float:
+    theta, cut, xi, sigma = par[THETA], par[CUT], par[XI], par[SIGMA]
+    low, high = max(left, 0.0), min(right, cut)
+    value = tail = -math.inf
+    for j in range(stages.size if low < high else 0):
+        share[j] = log_factors[j] + log_mass(stages[j], low / theta, (high - low) / theta)
+        value = log_add(value, share[j])
+    start = max(left, cut)
+    if start < right:
+        tail = par[LOG_TAIL] + gpd_log_mass(xi, (start - cut) / sigma, (right - start) / sigma)
+        value = log_add(value, tail)
+    if not value > -math.inf:
+        share[:] = 0.0
+        return value
+    if low < high:
+        for x, sign, column in ((low, -1.0, LEFT), (high, 1.0, RIGHT if right <= cut else CUT)):
+            density = 0.0
+            for j in range(stages.size if x < math.inf else 0):
+                density += (
+                    math.exp(log_factors[j] + log_poisson(stages[j] - 1, x / theta) - value) / theta
+                )
+            if density > 0 and (left >= 0 or column != LEFT):
+                slope[column] += sign * density
+                slope[THETA] -= sign * density * x / theta
+        for j in range(stages.size):
+            share[j] = math.exp(share[j] - value)
+    if tail > -math.inf:
+        slope[LOG_TAIL] = math.exp(tail - value)
+        for x, sign, column in ((start, -1.0, LEFT if left >= cut else CUT), (right, 1.0, RIGHT)):
+            y = (x - cut) / sigma
+            survival = math.exp(par[LOG_TAIL] - cumulative_hazard(xi, y) - value)
+            if survival > 0:
+                in_y, in_xi = _hazard_slopes(xi, y)
+                density = sign * survival * in_y / sigma
+                slope[column] += density
+                slope[CUT] -= density
+                slope[SIGMA] -= density * y
+                slope[XI] += sign * survival * in_xi
+    return value
+
+
+@jit
+def log_terms(
+    left: Floats,
+    right: Floats,
+    par: Floats,
+    log_factors: Floats,
+    stages: Floats,
+    table: Floats,
+    weight: Floats,
+    points: bool,
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Each row's term, its slopes in left and right, and the gradient of sum(weight * term).
+
+    That gradient is in `par` and `log_factors`. `par`, `weight`, and `log_factors` with `stages`,
+    have one row for all or one for each. With `points`, a row whose ends are equal is a point;
+    otherwise it is an empty interval. `table` is empty, or `power_table` of `left`.
+    """
+    rows, order = left.size, stages.shape[1]
+    value, in_left, in_right = np.empty(rows), np.empty(rows), np.zeros(rows)
+    in_par, in_log_factors = np.zeros(par.shape), np.zeros(log_factors.shape)
+    share, slope, done = np.empty(order), np.empty(7), np.zeros(rows, np.bool_)
+    if points and log_factors.shape[0] == 1:
+        theta, cut = par[:, THETA], par[:, CUT]
+        body_points(
+            left, right, theta, cut, log_factors[0], stages[0], table, weight,
+            value, in_left, in_par[:, THETA], in_log_factors[0], done,
+        )  # fmt: skip
+    for i in range(rows):
+        if done[i]:
+            continue
+        p, c = min(i, par.shape[0] - 1), min(i, log_factors.shape[0] - 1)
+        share[:] = 0.0
+        slope[:] = 0.0
+        if points and left[i] == right[i]:
+            value[i] = _point(left[i], par[p], log_factors[c], stages[c], share, slope)
+        else:
+            value[i] = _interval(left[i], right[i], par[p], log_factors[c], stages[c], share, slope)
+        in_left[i], in_right[i], w = slope[LEFT], slope[RIGHT], weight[min(i, weight.size - 1)]
+        for k in range(5):
+            in_par[p, k] += w * slope[k]
+        for j in range(order):
+            in_log_factors[c, j] += w * share[j]
+    return value, in_left, in_right, in_par, in_log_factors

@@ -1,0 +1,190 @@
+"""Posterior draws that the risk measures can price."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from erlmix_dist._data.observations import Losses, pointwise_loglik
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.fit import Fit, require_fit
+from erlmix_dist._results.predictive import Predictive
+from erlmix_dist.bayes import _compat
+from erlmix_dist.bayes._compat import InferenceData
+from erlmix_dist.bayes._workflow import model as models
+from erlmix_dist.bayes._workflow.groups import GROUP, POOLED_GROUP, from_group, read_model, to_group
+from erlmix_dist.bayes._workflow.netcdf import read_fit, stamped, write
+
+# A posterior variable's name, its draws, or a constant.
+Parameter = str | xr.DataArray | ArrayLike | None
+
+
+class Posterior(Draws):
+    """Posterior draws of a loss distribution. Every `risk` function accepts it.
+
+    `bayes.sample` returns one. To price the draws of your own model, wrap them:
+    `Posterior(idata, weights="w", stages=[2, 7], theta="theta", lower=1)`.
+
+    Parameters
+    ----------
+    idata : what `pm.sample` returned
+        It is not changed. The `idata` of another `Posterior` needs no other argument.
+    weights, stages, theta, lower, upper, threshold, tail_prob, xi, sigma
+        Each is the name of a posterior variable, a `DataArray` over chain and draw, or a constant.
+        The last four make a splice.
+
+    Attributes
+    ----------
+    idata : ArviZ's own object
+    fit : Fit or None
+    pooled : bool
+        Whether risk measures allow for the uncertainty in stages, order and threshold. If so they
+        come from draws of their own, and `fixed` prices the draws in `idata.posterior`.
+    """
+
+    def __init__(
+        self,
+        idata: InferenceData,
+        *,
+        weights: Parameter = None,
+        stages: Parameter = None,
+        theta: Parameter = None,
+        lower: Parameter = 0.0,
+        upper: Parameter = np.inf,
+        threshold: Parameter = None,
+        tail_prob: Parameter = None,
+        xi: Parameter = None,
+        sigma: Parameter = None,
+    ) -> None:
+        groups = _compat.groups_of(idata)
+        if "posterior" not in groups:
+            raise ValueError(f"idata has no posterior group. It has: {', '.join(groups)}.")
+        body = {"weights": weights, "stages": stages, "theta": theta}
+        tail = {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
+        given = body | (tail if any(value is not None for value in tail.values()) else {})
+        missing = [name for name, value in given.items() if value is None]
+        self.fit: Fit | None = None
+        if missing == list(body) and GROUP in groups:
+            self.fit = read_fit(groups[GROUP])
+        elif missing:
+            raise ValueError(
+                f"Posterior needs {', '.join(missing)}: a variable's name or a constant."
+            )
+        else:
+            draws = read_model(groups["posterior"], given | {"lower": lower, "upper": upper})
+            groups.pop(POOLED_GROUP, None)
+            groups[GROUP] = stamped(to_group(draws, groups["posterior"]), None)
+        self.idata = _compat.from_groups(groups)
+        self.pooled = POOLED_GROUP in groups
+        self._priors: models.Priors = None
+        self._own_model: pm.Model | None = None
+
+    def _group(self, pooled: bool) -> xr.Dataset:
+        return _compat.groups_of(self.idata)[POOLED_GROUP if pooled else GROUP]
+
+    @cached_property
+    def _draws(self) -> LossModel:
+        return from_group(self._group(self.pooled))
+
+    def _priceable(self) -> LossModel:
+        return self._draws
+
+    def _coords(self) -> dict[str, np.ndarray]:
+        return {name: self._group(False)[name].to_numpy() for name in ("chain", "draw")}
+
+    def _caution(self, start: float, end: float) -> str | None:
+        return None if self.fit is None else self.fit._caution(start, end)
+
+    def __repr__(self) -> str:
+        chains, draws = map(len, self._coords().values())
+        kind = "pooled over" if self.pooled else "holding"
+        return f"<Posterior: {chains} chains of {draws} draws, {kind} stages and threshold>"
+
+    @cached_property
+    def fixed(self) -> Posterior:
+        """The same posterior with risk measures for the draws in `idata.posterior`, one to one."""
+        twin = Posterior.__new__(Posterior)
+        vars(twin).update({key: value for key, value in vars(self).items() if key != "_draws"})
+        twin.pooled = False
+        return twin
+
+    @cached_property
+    def predictive(self) -> Predictive:
+        """The distribution of the next loss, averaged over the draws. `risk` accepts it.
+
+        Its VaR is one number that allows for parameter uncertainty. The posterior of the VaR is a
+        range for the true distribution's VaR.
+        """
+        return Predictive(self._draws, self._caution)
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """The PyMC model with every row observed, for `pm.sample_posterior_predictive`."""
+        return self._own_model or models.model(self._own_fit(), priors=self._priors)
+
+    def _own_fit(self) -> Fit:
+        if self.fit is None:
+            raise ValueError("These are the draws of a hand-built model: use PyMC's tools on it.")
+        return self.fit
+
+    def compute_log_likelihood(self, *, expand_counts: bool = False) -> InferenceData:
+        """Add the exact pointwise log-likelihood to `idata`, for `az.loo`, and return `idata`.
+
+        It takes 8 bytes for each draw and row. A row's entry is multiplied by its count. With
+        `expand_counts` each loss gets an entry, so that `az.loo` leaves out one loss at a time.
+        """
+        data = require_fit(self._own_fit(), "compute_log_likelihood")
+        values = pointwise_loglik(data, self.fixed._draws)
+        if expand_counts:
+            values = np.repeat(values, data.counts.astype(np.int64), axis=1)
+        else:
+            values[:, data.counts == 0] = 0.0
+            values *= data.counts
+        coords, name = self._coords(), "claim" if expand_counts else "row"
+        shaped = values.reshape(*map(len, coords.values()), -1)
+        array = xr.DataArray(shaped, {**coords, name: np.arange(shaped.shape[-1])})
+        _compat.set_group(self.idata, "log_likelihood", array.to_dataset(name=models.OBSERVED))
+        return self.idata
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write ArviZ's NetCDF format, which `erlmix_dist.load` and `az.from_netcdf` both open."""
+        write(self.idata, path)
+
+
+def sampled(
+    groups: dict[str, xr.Dataset], fit: Fit, priors: models.Priors, own_model: pm.Model | None
+) -> Posterior:
+    """What `bayes.sample` returns: it also knows the fit's data, and the model that was sampled."""
+    posterior = Posterior(_compat.from_groups({k: g for k, g in groups.items() if g.data_vars}))
+    posterior.fit, posterior._priors, posterior._own_model = fit, priors, own_model
+    return posterior
+
+
+def load_posterior(path: Path, data: Losses | None) -> Posterior:
+    """The `Posterior` in a file."""
+    try:
+        idata = _compat.read_netcdf(path)
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged, or is not ArviZ's NetCDF format: {error}") from None
+    if GROUP not in _compat.groups_of(idata):
+        raise ValueError(
+            f"{path} was not written by Posterior.save. Open it with az.from_netcdf, and name its "
+            "variables in bayes.Posterior(idata, weights=..., stages=..., theta=...)."
+        )
+    try:
+        posterior = Posterior(idata)
+        posterior._priceable()
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}.") from None
+    if data is not None:
+        if posterior.fit is None:
+            raise ValueError(f"{path} holds the draws of a hand-built model, which takes no data.")
+        posterior.fit = posterior.fit.with_data(data)
+    return posterior

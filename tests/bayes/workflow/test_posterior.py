@@ -1,0 +1,235 @@
+import arviz as az
+import numpy as np
+import nutpie
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special, stats
+from support import FIXTURES, every_kind, splice
+
+import erlmix_dist as ed
+from erlmix_dist import bayes, em, plots, risk
+from erlmix_dist.bayes import _compat
+from erlmix_dist.bayes._workflow import model as _model
+from erlmix_dist.bayes._workflow import pooling
+
+QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
+DATA = every_kind(splice(xi=0.2, tail_prob=0.2), 1500, np.random.default_rng(0))
+X = np.random.default_rng(1).gamma(3, 1e6, 300)
+
+pytestmark = pytest.mark.xdist_group("posterior")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return em.fit_splice(DATA, threshold=10)
+
+
+@pytest.fixture(scope="module")
+def posterior(fit):
+    return bayes.sample(fit, draws=600, tune=400, **QUIET)
+
+
+def test_the_posterior_surrounds_the_fit(fit, posterior):
+    table = bayes.compare(fit, posterior, [0.5, 0.95])
+    assert list(table.columns) == ["em", "median", "lower", "upper", "empirical"]
+    assert ((table.lower < table.em) & (table.em < table.upper)).all()
+    assert table.loc["VaR 0.95", "empirical"] == risk.value_at_risk(DATA, 0.95)
+    assert {"theta", "xi", "sigma", "tail_prob"} <= set(az.summary(posterior.idata).index)
+    with pytest.raises(ValueError, match="other stages"):
+        bayes.compare(em.fit(X), posterior)
+    labels = plots.risk_curve(fit, posterior).get_legend_handles_labels()[1]
+    assert "90% posterior interval" in labels
+
+
+def test_risk_on_draws_matches_scipy_instances(fit, posterior):
+    values = risk.tail_value_at_risk(posterior.fixed, [0.5, 0.99])
+    assert values.dims == ("chain", "draw", "p")
+    for chain, draw in ((0, 0), (3, 599)):
+        one = posterior.idata["posterior"].isel(chain=chain, draw=draw)
+        tail = {name: float(one[name]) for name in ("tail_prob", "xi", "sigma")}
+        dist = ed.ErlangGPD(
+            one["weights"], fit.dist.stages, float(one["theta"]), threshold=10, **tail
+        )
+        assert_allclose(values[chain, draw], risk.tail_value_at_risk(dist, [0.5, 0.99]), rtol=1e-9)
+        pooled = risk.layer_premium(posterior, 5, 20)[chain, draw]
+        assert float(pooled) == pytest.approx(
+            risk.layer_premium(posterior.dist(chain, draw), 5, 20)
+        )
+
+
+def test_metropolis_and_nuts_agree_when_the_stages_are_held(fit, posterior):
+    held = pooling.pool(fit, 2400, np.random.default_rng(0), hold=True)
+    ours, nuts = (
+        law.quantile([0.3, 0.99], [0.7, 0.01]) for law in (held, posterior.fixed._priceable())
+    )
+    assert_allclose((ours.mean(axis=0) - nuts.mean(axis=0)) / nuts.std(axis=0), 0, atol=0.15)
+    assert_allclose(ours.std(axis=0), nuts.std(axis=0), rtol=0.12)
+
+
+def test_pooled_stages_match_enumeration():
+    x = np.random.default_rng(2).gamma(12, 1, 80)
+    fit = em.fit(x, order=1)
+    stages, theta = np.arange(4, 30), fit.dist.theta * np.exp(np.linspace(-1.5, 1.5, 900))
+    logs = stats.gamma.logpdf(x[:, None, None], stages[:, None], scale=theta).sum(axis=0)
+    logs += stats.norm.logpdf(np.log(theta / fit.dist.theta), scale=1.5) - np.log(stages)[:, None]
+    exact = special.softmax(logs).sum(axis=1)
+    drawn = pooling.pool(fit, 4000, np.random.default_rng(0)).body.stages[:, 0]
+    assert np.abs(np.cumsum(exact) - (drawn <= stages[:, None]).mean(axis=1)).max() < 0.05
+
+
+def test_predictive_is_the_average_distribution(posterior):
+    var = risk.value_at_risk(posterior.predictive, 0.99)
+    assert np.exp(posterior._priceable().logsf(var)).mean() == pytest.approx(0.01)
+    expected = var + float(risk.stop_loss(posterior, var).mean()) / 0.01
+    assert risk.tail_value_at_risk(posterior.predictive, 0.99) == pytest.approx(expected)
+
+
+def test_pointwise_likelihood_loo_and_predictive_checks(posterior):
+    idata = posterior.compute_log_likelihood()
+    ours = idata["log_likelihood"]["loss"]
+    assert ours.shape == (4, 600, len(DATA))
+    assert float(ours[1, 2].sum()) == pytest.approx(DATA.loglik(posterior.fixed.dist(1, 2)))
+    few = _compat.from_groups(
+        {"posterior": _compat.groups_of(idata)["posterior"].isel(draw=slice(3))}
+    )
+    theirs = pm.compute_log_likelihood(few, model=posterior.model, progressbar=False)
+    assert_allclose(theirs["log_likelihood"]["loss"], ours[:, :3], rtol=1e-8)
+    assert 3 < float(az.loo(idata).get("p_loo") if _compat.PYMC_5 else az.loo(idata).p) < 12
+    assert len(az.compare({"a": idata, "b": idata})) == 2
+    checks = pm.sample_posterior_predictive(
+        few, model=posterior.model, progressbar=False, random_seed=0
+    )
+    drawn = checks["posterior_predictive"]["loss"].to_numpy()
+    assert ((drawn >= DATA.lower) & (drawn <= DATA.upper)).all()
+    expanded = posterior.compute_log_likelihood(expand_counts=True)["log_likelihood"]["loss"]
+    assert expanded.shape[-1] == DATA.counts.sum()
+
+
+def test_saving(posterior, tmp_path):
+    path = tmp_path / "posterior.nc"
+    posterior.save(path)
+    for loaded in (ed.load(path, data=DATA), bayes.Posterior(az.from_netcdf(path))):
+        assert loaded.fit.bic == posterior.fit.bic
+        assert risk.table(loaded).equals(risk.table(posterior))
+        assert risk.table(loaded.fixed).equals(risk.table(posterior.fixed))
+    damaged = tmp_path / "damaged.nc"
+    damaged.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(ValueError, match="damaged"):
+        ed.load(damaged)
+    foreign = tmp_path / "foreign.nc"
+    xr.Dataset({"a": ("x", [1.0])}).to_netcdf(foreign, engine="h5netcdf")
+    with pytest.raises(ValueError, match="not written by"):
+        ed.load(foreign)
+
+
+def test_format_1_still_opens():
+    loaded = ed.load(FIXTURES / "posterior-v1.nc")
+    draws = loaded.idata["posterior"]
+    assert loaded.pooled
+    assert loaded.fixed.dist(1, 3).xi == float(draws["xi"][1, 3])
+    assert float(risk.value_at_risk(loaded, 0.9).median()) == pytest.approx(
+        splice().ppf(0.9), rel=0.1
+    )
+
+
+PRIORS = {"theta": pm.InverseGamma.dist(50, 1e8)}  # whose centre is not the fit's theta
+
+
+def test_pymcs_nuts_starts_at_the_fit_and_warns_when_stuck():
+    fit, tiny_steps = em.fit(X), {"step_scale": 1e-9, "max_treedepth": 1}
+    with pytest.warns(ed.ConvergenceWarning, match="R-hat|ESS"):
+        stuck = bayes.sample(
+            fit, priors=PRIORS, nuts_sampler="pymc", nuts=tiny_steps, tune=0, draws=5, **QUIET
+        )
+    assert_allclose(stuck.idata["posterior"]["theta"], fit.dist.theta, rtol=1e-6)
+    assert not stuck.pooled
+
+
+def test_nutpie_starts_at_the_fit_and_finds_the_conjugate_posterior(monkeypatch):
+    fit, starts, sample = em.fit(X), [], nutpie.sample
+
+    def spy(compiled, **options):
+        starts.extend(compiled.initial_point_func(seed) for seed in range(3))
+        return sample(compiled, **options)
+
+    monkeypatch.setattr(nutpie, "sample", spy)
+    theta = bayes.sample(fit, priors=PRIORS, nuts_sampler="nutpie", **QUIET).idata["posterior"][
+        "theta"
+    ]
+    assert_allclose(starts, np.full((3, 1), np.log(fit.dist.theta)))
+    exact = stats.invgamma(50 + fit.dist.stages[0] * X.size, scale=1e8 + X.sum())
+    assert float(theta.mean()) == pytest.approx(exact.mean(), abs=0.15 * exact.std())
+    assert float(theta.std()) == pytest.approx(exact.std(), rel=0.1)
+
+
+def test_priors_do_not_depend_on_the_unit():
+    x = splice().rvs(size=400, random_state=3)
+    changes = []
+    for unit in (1, 1e6):
+        fit = em.fit_splice(x * unit, threshold=10 * unit)
+        model, start = bayes.model(fit), _model.start_of(fit, fit.data)
+        moved = {**start, "theta": start["theta"] * 1.3, "sigma": start["sigma"] * 0.6}
+        logp = pm.model.transform.conditioning.remove_value_transforms(model).compile_logp(
+            mode="FAST_COMPILE"
+        )
+        changes.append(logp(moved) - logp(start))
+    assert changes[0] == pytest.approx(changes[1], rel=1e-5)
+    with pytest.raises(ValueError, match="no prior on"):
+        bayes.model(fit, priors={"mu": pm.Normal.dist()})
+
+
+def test_a_model_that_was_added_to_is_sampled_and_another_fits_is_refused(fit):
+    own = em.fit(X)
+    with bayes.model(own) as model:
+        pm.Deterministic("double", 2 * model["theta"])
+    options = {"var_names": ["double"], "nuts_sampler": "pymc", "draws": 400, "tune": 200, **QUIET}
+    draws = bayes.sample(own, model=model, **options).idata["posterior"]
+    assert_allclose(draws["double"], 2 * draws["theta"])
+    _model.check_belongs(bayes.model(fit), fit)
+    with pytest.raises(ValueError, match="for this fit"):
+        bayes.sample(em.refit(X, ed.ErlangMixture([1], [7], 1e6)), model=model)
+
+
+def test_a_latent_variable_follows_its_distribution():
+    dist = ed.ErlangMixture([0.6, 0.4], [2, 5], 1.0, lower=1, upper=9)
+    with pm.Model():
+        pm.Truncated("x", bayes.ErlangMixture.dist([0.6, 0.4], [2, 5], 1.0), 1, 9)
+        x = pm.sample(1500, tune=300, chains=2, **QUIET)["posterior"]["x"].to_numpy().ravel()
+    assert stats.kstest(x, dist.cdf).statistic < 0.06
+
+
+def own_draws():
+    draws = {"theta": [[1.0, 1.1], [0.9, 1.2]], "xi": [[0.5, 1.2], [0.3, 0.4]]}
+    group = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
+    return _compat.from_groups({"posterior": group.assign_coords(chain=[0, 1], draw=[10, 11])})
+
+
+def test_wrapped_draws_keep_and_report_infinite_means():
+    idata, tail = own_draws(), {"threshold": 10, "tail_prob": 0.1, "xi": "xi", "sigma": 3}
+    posterior = bayes.Posterior(idata, weights=[0.5, 0.5], stages=[2, 7], theta="theta", **tail)
+    assert list(_compat.groups_of(idata)) == ["posterior"]
+    with pytest.warns(ed.TailWarning, match="25.00% of the draws"):
+        values, table = risk.tail_value_at_risk(posterior, 0.99), risk.table(posterior, 0.99)
+    assert_array_equal(np.isinf(values), [[False, True], [False, False]])
+    assert float(values.sel(chain=0, draw=10)) == pytest.approx(
+        risk.tail_value_at_risk(splice(xi=0.5), 0.99)
+    )
+    assert (table.infinite_share.item(), table.TVaR_upper.item()) == (0.25, np.inf)
+    assert np.isfinite(table.TVaR.item())
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"theta": None}, "needs theta"),
+        ({"theta": "scale"}, "not in the posterior"),
+        ({"theta": [1, 2, 3]}, "varies by row"),
+        ({"xi": "xi"}, "needs threshold"),
+        ({"stages": [1, 2]}, "1 weights but 2 stages"),
+    ],
+)
+def test_bad_wrapping(given, message):
+    with pytest.raises(ValueError, match=message):
+        bayes.Posterior(own_draws(), **{"weights": [1], "stages": [2], "theta": "theta", **given})
