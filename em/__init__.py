@@ -2,6 +2,7 @@
 
 from erlmix_dist._results.fit import Fit
 from erlmix_dist.em._engine.penalty import iscad_penalty
+from erlmix_dist.em._fitters.auto import fit_auto
 from erlmix_dist.em._fitters.bootstrap import Bootstrap, bootstrap
 from erlmix_dist.em._fitters.mixture import fit, refit
 from erlmix_dist.em._fitters.published import lee_lin, verbelen, yin_lin
@@ -12,6 +13,7 @@ __all__ = [
     "Fit",
     "bootstrap",
     "fit",
+    "fit_auto",
     "fit_splice",
     "iscad_penalty",
     "lee_lin",

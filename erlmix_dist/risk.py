@@ -3,7 +3,7 @@
 Every function takes a `model` and broadcasts over its other arguments.
 
 ========================================  ====================================================
-A distribution or a `Fit`                 NumPy values
+A distribution or a `Fit`                 NumPy values; by quadrature for SciPy's own
 `Observations`                            NumPy values, from the Kaplan-Meier or Turnbull
                                           estimate; NaN, with a warning, where data cannot tell
 A `Posterior` or a `Bootstrap`            an `xarray.DataArray` with a value for each draw

@@ -26,6 +26,7 @@ class Candidate:
     loglik: float = -math.inf
     converged: bool = False
     members: Floats = field(default_factory=lambda: np.empty(0))  # expected rows in each component
+    penalty: float = 0.0  # for narrow components, where scales are separate
 
     @classmethod
     def common(cls, log_weights: Floats, stages: Floats, theta: float) -> Candidate:
@@ -40,6 +41,11 @@ class Candidate:
     def theta(self) -> float:
         """The scale, where there is only one."""
         return self.scales.item(0)
+
+    @property
+    def merit(self) -> float:
+        """What the optimisers maximise."""
+        return self.loglik - self.penalty
 
     @property
     def shares(self) -> Floats:
@@ -62,6 +68,12 @@ class Candidate:
         return Candidate.common(
             spliced(self.log_weights, log_weights), spliced(self.stages, stages), self.theta
         )
+
+    def joined(self, log_weights: Numbers, stages: Numbers, scales: Numbers) -> Candidate:
+        """With more components, not yet refitted."""
+        pairs = ((self.log_weights, log_weights), (self.stages, stages), (self.scales, scales))
+        log_weights, stages, scales = (np.append(*pair) for pair in pairs)
+        return Candidate(log_weights, stages, scales)
 
     def in_order(self) -> Candidate:
         """With the means ascending."""

@@ -10,6 +10,7 @@ from erlmix_dist._support.jit import jit
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.derivatives import span_slopes
 from erlmix_dist.em._engine.likelihood import log_likelihood
+from erlmix_dist.em._engine.limits import least_scale
 from erlmix_dist.em._engine.penalty import penalties
 from erlmix_dist.em._engine.records import (
     Components,
@@ -82,8 +83,9 @@ def _m_step(
     together = 1 if limits.separate else order  # components that share a scale
     for first in range(0, 0 if rule == HOLD else order, together):
         scale = _new_scale(nodes, components, expected, first, first + together, rule)
+        least = least_scale(limits, components.stages[first])
         for j in range(first, first + together):
-            components.scales[j] = min(max(scale, limits.least_scale), limits.largest_scale)
+            components.scales[j] = min(max(scale, least), limits.largest_scale)
     return _thresholded(expected.counts, lam, first_order)
 
 

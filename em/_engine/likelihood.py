@@ -7,7 +7,14 @@ import numpy as np
 from erlmix_dist._kernels.gamma import log_add, log_mass
 from erlmix_dist._support.jit import jit
 from erlmix_dist._support.types import Floats
-from erlmix_dist.em._engine.records import Components, Nodes, Responsibilities, new_responsibilities
+from erlmix_dist.em._engine.records import (
+    Components,
+    Nodes,
+    Responsibilities,
+    has_tail,
+    new_responsibilities,
+    row_counts,
+)
 
 NEGLIGIBLE = -32.0  # a log share of a row below this cannot be seen in the sum
 
@@ -108,3 +115,42 @@ def merge_losses(nodes: Nodes, components: Components) -> tuple[Floats, Floats, 
             rest = math.log(1 - held) if held < 1 - 1e-13 else -math.inf
             losses[j] -= count * log_add(rest, term - logliks[i])
     return losses, new_log_weights, new_stages
+
+
+@jit
+def insertion_gains(
+    nodes: Nodes, components: Components, new_stages: Floats, new_scales: Floats
+) -> tuple[Floats, Floats]:
+    """For each new component, about how much log-likelihood it adds, and with what weight."""
+    points, spans, counts = nodes.points, nodes.spans, row_counts(nodes)
+    rows = new_responsibilities(nodes, components.stages.size)
+    log_likelihood(nodes, components, rows)
+    logliks, whole, n = rows.loglik, 1.0 if has_tail(nodes) else 0.0, 0.0
+    for log_weight in components.log_weights:
+        whole += math.exp(log_weight)
+    for count in counts:
+        n += max(count, 0.0)
+    gains, weights = np.zeros(new_stages.size), np.empty(new_stages.size)
+    ratio = np.empty(counts.size)  # of the new component to the mixture, in each row
+    for k in range(new_stages.size):
+        stage, scale = new_stages[k], new_scales[k]
+        log_factor = math.log(whole) - span_log_mass(
+            stage, nodes.lower / scale, nodes.width / scale
+        )
+        constant = log_factor - math.lgamma(stage) - stage * math.log(scale)
+        slope = curvature = 0.0
+        for i in range(counts.size):
+            if i < points.size:
+                term = constant + (stage - 1) * points[i].log_amount - points[i].amount / scale
+            else:
+                span = spans[i - points.size]
+                term = log_factor + span_log_mass(stage, span.left / scale, span.width / scale)
+            ratio[i] = math.exp(min(term - logliks[i], 200.0)) if term > logliks[i] - 20 else 0.0
+            slope += counts[i] * ratio[i]
+            curvature += max(counts[i], 0.0) * (ratio[i] - 1) ** 2
+        share = min(max(slope / curvature, 1 / n), 0.5)  # one Newton step, and a row at least
+        weights[k] = share * whole
+        for i in range(counts.size):
+            if ratio[i] > 0:
+                gains[k] += counts[i] * math.log1p(share * ratio[i])
+    return gains, weights

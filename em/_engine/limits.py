@@ -20,4 +20,12 @@ def largest_stage(nodes: Nodes, limits: Limits, scale: float) -> float:
     become a spike on the bound."""
     margin = 2.0 if nodes.width == math.inf else 1.5  # in sqrt(stage): 1 is two standard deviations
     steepest = steepest_stage(nodes.lower, nodes.width, limits.narrowest, scale)
-    return min((math.sqrt(limits.reach / scale) + margin) ** 2, steepest)
+    return min((math.sqrt(limits.reach / scale) + margin) ** 2, steepest, limits.largest_stage)
+
+
+@jit
+def least_scale(limits: Limits, stage: float) -> float:
+    """A scale of its own would let a component become a spike on the smallest losses."""
+    if not limits.separate:
+        return limits.least_scale
+    return 1 / (1 / limits.shortest_fall + (stage - 1) / limits.bottom)

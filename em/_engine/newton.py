@@ -9,8 +9,16 @@ from erlmix_dist._support.jit import jit, jit_sums
 from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist.em._engine.derivatives import Derivatives, differentiate, slots
 from erlmix_dist.em._engine.likelihood import log_likelihood
-from erlmix_dist.em._engine.limits import largest_stage, steepest_stage
-from erlmix_dist.em._engine.records import Components, Limits, Nodes, has_tail, new_responsibilities
+from erlmix_dist.em._engine.limits import largest_stage, least_scale, steepest_stage
+from erlmix_dist.em._engine.penalty import STAGE_PENALTY, stage_penalty
+from erlmix_dist.em._engine.records import (
+    Components,
+    Limits,
+    Nodes,
+    Responsibilities,
+    has_tail,
+    new_responsibilities,
+)
 
 _TOUCHING = 1e-9  # a parameter with less room than this is on its bound
 
@@ -37,7 +45,7 @@ def _measure_room(
         if free[j]:
             low[stage] = -math.log(stages[j])
             high[stage] = max(math.log(largest_stage(nodes, limits, scales[j]) / stages[j]), 0.0)
-        low[scale] = math.log(limits.least_scale / scales[j])
+        low[scale] = math.log(least_scale(limits, stages[j]) / scales[j])
         high[scale] = math.log(limits.largest_scale / scales[j])
         longest[weight], longest[stage], longest[scale] = 3.0, 1.0, 1.0
         heaviest = j if members[j] > members[heaviest] else heaviest
@@ -144,7 +152,29 @@ def _move(
         new_scales[j] = scales[j] * math.exp(length * change[scale])
         if free[j] and (length == 0 or change[scale] > 0):
             steepest = steepest_stage(nodes.lower, nodes.width, limits.narrowest, new_scales[j])
-            new_stages[j] = min(new_stages[j], steepest)
+            new_stages[j] = min(new_stages[j], steepest, limits.largest_stage)
+        if limits.separate:
+            new_scales[j] = max(new_scales[j], least_scale(limits, new_stages[j]))
+
+
+@jit
+def _penalised(
+    nodes: Nodes, components: Components, limits: Limits, rows: Responsibilities
+) -> float:
+    """The log-likelihood, less `stage_penalty` if scales are separate."""
+    value = log_likelihood(nodes, components, rows)
+    for j in range(components.stages.size if limits.separate else 0):
+        value -= stage_penalty(components.stages[j], limits.free_stage)
+    return value
+
+
+@jit
+def _add_penalty(stages: Floats, limits: Limits, found: Derivatives) -> None:
+    for j in range(stages.size if limits.separate else 0):
+        if stages[j] >= limits.free_stage:
+            stage = slots(j, stages.size, limits.separate)[1]
+            found.gradient[stage] -= 2 * STAGE_PENALTY * math.log(stages[j] / limits.free_stage)
+            found.curvature[stage, stage] += 2 * STAGE_PENALTY
 
 
 @jit
@@ -166,7 +196,7 @@ def newton(
 ) -> tuple[float, bool]:
     """Maximise over the weights, the scales and the `free` stages, in place, as are `members`.
 
-    Returns the log-likelihood, and whether the gain still in sight is below `tolerance`.
+    Returns the penalised log-likelihood, and whether the gain still in sight is below `tolerance`.
     """
     order = components.stages.size
     size = slots(order - 1, order, limits.separate)[2] + 1
@@ -175,9 +205,10 @@ def newton(
     step = _Step(np.zeros(size), np.empty(size), np.empty(size), np.empty(size))
     trial = Components(np.empty(order), np.empty(order), np.empty(order))
     _move(nodes, components, free, limits, step.change, 0.0, components)
-    value, damping, slow = log_likelihood(nodes, components, rows), 1e-3, 0
+    value, damping, slow = _penalised(nodes, components, limits, rows), 1e-3, 0
     for _ in range(max_steps):
         differentiate(nodes, components, free, limits.separate, rows, found)
+        _add_penalty(components.stages, limits, found)
         _measure_room(nodes, components, free, limits, members, step)
         while True:  # damp the step more, until it gains
             _damp(found, components.stages, limits.separate, damping, system)
@@ -186,7 +217,7 @@ def newton(
                 if slope < tolerance * (1 if damping <= 1e-5 else 1e-3):
                     return value, True
                 _move(nodes, components, free, limits, step.change, length, trial)
-                new_value = log_likelihood(nodes, trial, rows)
+                new_value = _penalised(nodes, trial, limits, rows)
                 if new_value > value:
                     break
                 if slope < tolerance:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from erlmix_dist._data.compression import SEARCH, compress
+from erlmix_dist._data.compression import SEARCH, Detail, compress
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._support.jit import records
 from erlmix_dist._support.types import Flags, Floats
@@ -31,7 +32,7 @@ MAX_FITTED_STAGE = 10**8
 
 @dataclass(eq=False)
 class Optimiser:
-    """Fits candidates to one data set, compressed for whichever scale is in use.
+    """Fits candidates with a common scale to one data set, compressed as that scale needs.
 
     For a splice, `merged` holds the rows that reach below `threshold`, and `set_tail` supplies the
     rest. The tail is one more component, of weight 1, so the same search fits both.
@@ -40,6 +41,7 @@ class Optimiser:
     merged: MergedRows
     theta_floor: float = 0.0
     threshold: float | None = None
+    separate: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.cut = self.merged.upper if self.threshold is None else self.threshold
@@ -58,21 +60,49 @@ class Optimiser:
         for nodes in self._nodes.values():
             nodes.spans["tail_share"] = share(nodes.spans["right"])
 
-    def _grade(self, theta: float) -> tuple[int, float]:
-        """The power of 2 to compress for, and the smallest theta that this serves."""
-        power = min(math.floor(math.log2(theta / self.reach) + 0.3183), 0)
-        return power, max(self.reach * 2.0 ** (power - 1), self.theta_min)
+    def _grade(self, components: Components | Candidate) -> int:
+        """How finely to compress for these components: the power of 2 that theta is near."""
+        return min(math.floor(math.log2(components.scales[0] / self.reach) + 0.3183), 0)
 
-    def nodes(self, theta: float, accuracy: float = SEARCH) -> Nodes:
-        """The data, compressed for scales near `theta` or above."""
-        power = self._grade(theta)[0]
-        if (power, accuracy) not in self._nodes:
-            self._nodes[power, accuracy] = self._compress(self.reach * 2.0**power, accuracy)
-        return self._nodes[power, accuracy]
+    def _detail(self, grade: int) -> Detail:
+        return Detail(theta=self.reach * 2.0**grade)
 
-    def _compress(self, theta: float, accuracy: float) -> Nodes:
+    def _limits(self, grade: int | None) -> Limits:
+        """As far as the nodes of this grade serve. None is as far as any do."""
+        least = 0.0 if grade is None else self.reach * 2.0 ** (grade - 1)
+        return Limits(
+            False, max(least, self.theta_min), self.theta_max, self.reach, self._narrowest
+        )
+
+    def _outgrown(self, components: Components, limits: Limits) -> bool:
+        """Whether the components have reached a limit that finer nodes would lift."""
+        least = limits.least_scale
+        return least > self.theta_min and not components.scales[0] > least * (1 + 1e-6)
+
+    def _clipped(self, start: Candidate) -> Components:
+        components = start.components()
+        components.scales[:] = min(max(start.theta, self.theta_min), self.theta_max)
+        return components
+
+    def _penalty(self, stages: Floats) -> float:
+        return 0.0
+
+    def restaged(self, candidate: Candidate, stages: Floats) -> Candidate:
+        """The candidate with other stages, not yet refitted."""
+        return Candidate(candidate.log_weights, stages, candidate.scales)
+
+    def nodes(self, near: Components | Candidate | float, accuracy: float = SEARCH) -> Nodes:
+        """The data, compressed for components like these, or for this common scale."""
+        if not isinstance(near, Components | Candidate):
+            near = Candidate.common(np.zeros(1), np.ones(1), near)
+        key = (self._grade(near), accuracy)
+        if key not in self._nodes:
+            self._nodes[key] = self._compress(self._detail(key[0]), accuracy)
+        return self._nodes[key]
+
+    def _compress(self, detail: Detail, accuracy: float) -> Nodes:
         breaks = np.array([] if self.threshold is None else [self.threshold])
-        small, offset = compress(self.merged, theta, accuracy * self._sharpness, breaks)
+        small, offset = compress(self.merged, detail, accuracy * self._sharpness, breaks)
         values, signed = small.values, small.signed_spans()
         points = records(
             POINT, values.size, amount=values, log_amount=np.log(values), count=small.counts
@@ -88,14 +118,6 @@ class Optimiser:
         )
         return Nodes(points, spans, float(small.lower), float(self.cut - small.lower), offset)
 
-    def _limits(self, least_scale: float) -> Limits:
-        return Limits(False, least_scale, self.theta_max, self.reach, self._narrowest)
-
-    def _clipped(self, start: Candidate) -> Components:
-        components = start.components()
-        components.scales[:] = min(max(start.theta, self.theta_min), self.theta_max)
-        return components
-
     def sharpen_for(self, candidate: Candidate) -> bool:
         """Compress less from now on if this candidate owes its likelihood to the compression.
 
@@ -106,7 +128,7 @@ class Optimiser:
             return False
         values = []
         for accuracy in (SEARCH, 1e-6):
-            nodes = self.nodes(candidate.theta, accuracy)
+            nodes = self.nodes(candidate, accuracy)
             rows = new_responsibilities(nodes, candidate.order)
             values.append(log_likelihood(nodes, candidate.components(), rows) + nodes.offset)
         if values[0] - values[1] < 1:
@@ -123,18 +145,19 @@ class Optimiser:
         max_steps: int = 60,
         accuracy: float = SEARCH,
     ) -> Candidate:
-        """Maximise the likelihood over the weights, theta and the `free` stages."""
+        """Maximise the likelihood over the weights, the scales and the `free` stages."""
         components = self._clipped(start)
         members, mask = np.empty(start.order), np.full(start.order, free)
         for _ in range(30):
-            theta = components.scales.item(0)
-            nodes, least = self.nodes(theta, accuracy), self._grade(theta)[1]
-            loglik, converged = newton(
-                nodes, components, mask, self._limits(least), tolerance, max_steps, members
+            nodes, limits = self.nodes(components, accuracy), self._limits(self._grade(components))
+            merit, converged = newton(
+                nodes, components, mask, limits, tolerance, max_steps, members
             )
-            if components.scales[0] > least * (1 + 1e-6) or least == self.theta_min:
+            if not self._outgrown(components, limits):
                 break
-        return Candidate(*components, loglik + nodes.offset + self._tail_loglik, converged, members)
+        penalty = self._penalty(components.stages)
+        loglik = merit + penalty + nodes.offset + self._tail_loglik
+        return Candidate(*components, loglik, converged, members, penalty)
 
     def em(
         self,
@@ -146,31 +169,25 @@ class Optimiser:
         accuracy: float = SEARCH,
     ) -> tuple[Candidate, Floats]:
         """The iSCAD EM, and the log-likelihood before each of its steps and after the last."""
-        history, theta = np.empty(max_steps + 1), self._clipped(start).scales.item(0)
+        history, near = np.empty(max_steps + 1), self._clipped(start)
         while True:
-            components, nodes = self._clipped(start), self.nodes(theta, accuracy)
+            components, nodes = self._clipped(start), self.nodes(near, accuracy)
             order, steps, converged = penalised_em(
-                nodes,
-                components,
-                float(lam),
-                rule,
-                self._limits(self.theta_min),
-                tolerance,
-                history,
+                nodes, components, float(lam), rule, self._limits(None), tolerance, history
             )
             if order == 0 or not math.isfinite(history[steps]):
                 raise ValueError("EM broke down: the data may not identify a fit from this start.")
-            if not components.scales[0] < self._grade(theta)[1]:
+            if not components.scales[0] < self._limits(self._grade(near)).least_scale:
                 break
-            # It fell below what these nodes serve, so repeat the run on finer ones.
-            theta = components.scales.item(0)
+            near = components  # theta fell below what these nodes serve, so repeat on finer ones
         history = history[: steps + 1] + nodes.offset + self._tail_loglik
         log_weights, stages, scales = (field[:order] for field in components)
-        return Candidate(log_weights, stages, scales, history[-1], converged), history
+        result = Candidate(log_weights, stages, scales, history[-1], converged)
+        return replace(result, penalty=self._penalty(stages)), history
 
     def merges(self, candidate: Candidate, most: int) -> list[Candidate]:
         """The `most` best ways to merge two neighbours, not yet refitted."""
-        nodes = self.nodes(candidate.theta)
+        nodes = self.nodes(candidate)
         losses, log_weights, stages = merge_losses(nodes, candidate.components())
         return [
             candidate.replacing(slice(j, j + 2), log_weights[j : j + 1], stages[j : j + 1])
@@ -180,8 +197,11 @@ class Optimiser:
     def spikes(self, candidate: Candidate) -> bool:
         """Whether a stage far beyond a right truncation point makes a spike of the ties there."""
         lower = float(self.merged.lower)
-        steepest = steepest_stage(lower, self.cut - lower, self._narrowest, candidate.theta)
-        return candidate.order > 1 and candidate.stages.max() > steepest + math.sqrt(steepest)
+        for j in range(candidate.order) if self.separate else [candidate.stages.argmax()]:
+            steepest = steepest_stage(lower, self.cut - lower, self._narrowest, candidate.scales[j])
+            if candidate.order > 1 and candidate.stages[j] > steepest + math.sqrt(steepest):
+                return True
+        return False
 
     def complete_size(self, candidate: Candidate) -> float:
         """`MergedRows.complete_size` under this candidate."""

@@ -1,4 +1,4 @@
-"""The iSCAD penalty."""
+"""The iSCAD penalty on the weights, and the penalty on narrow components."""
 
 import math
 
@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from erlmix_dist._support import checks
 from erlmix_dist._support.jit import jit, plain
-from erlmix_dist._support.types import Floats, Values
+from erlmix_dist._support.types import Floats, Numbers, Values
+
+STAGE_PENALTY = 0.25
 
 
 def check_lam(lam: float) -> float:
@@ -39,3 +41,10 @@ def penalties(weights: Floats, lam: float, order: int) -> Floats:
         w = min(weights[j], knee)
         out[j] = lam * (math.log1p(w / eps) - w * w / 2 + (knee - 1 / (knee + eps)) * w)
     return out
+
+
+@jit
+def stage_penalty(stages: Numbers, free_stage: float) -> Numbers:
+    """What a component with a scale of its own pays, in log-likelihood, for being narrower than
+    one of `free_stage`."""
+    return STAGE_PENALTY * np.maximum(np.log(stages / free_stage), 0.0) ** 2

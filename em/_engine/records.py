@@ -5,6 +5,7 @@ a span with a negative count, and one loop serves every kind of data. "Rows" are
 the spans.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +48,11 @@ class Limits(NamedTuple):
     largest_scale: float
     reach: float  # the largest amount observed
     narrowest: float  # the least width that ties allow a component at the top of the window
+    # For separate scales:
+    largest_stage: float = math.inf
+    free_stage: float = 1.0  # a larger stage is penalised
+    bottom: float = 0.0  # at this amount no component's density may fall...
+    shortest_fall: float = 0.0  # ...by a factor of e in less than this distance
 
 
 class Responsibilities(NamedTuple):

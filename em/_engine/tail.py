@@ -11,6 +11,7 @@ from scipy.optimize import minimize, minimize_scalar
 
 from erlmix_dist._kernels.gamma import log_add
 from erlmix_dist._kernels.gpd import gpd_log_density, gpd_log_mass
+from erlmix_dist._results.provenance import USUAL_XI
 from erlmix_dist._support.jit import jit, record_type
 from erlmix_dist._support.types import Floats, Records
 
@@ -24,13 +25,19 @@ TAIL_SPAN = record_type("start", "width", "count", "body")
 
 @jit
 def tail_loglik(
-    values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
+    values: Floats,
+    counts: Floats,
+    spans: Records,
+    top: float,
+    pull: float,
+    xi: float,
+    log_sigma: float,
 ) -> float:
-    """The log-likelihood of a GPD that is truncated at `top`."""
+    """The log-likelihood of a GPD that is truncated at `top`, less any penalty on xi."""
     if not XI_MIN <= xi <= XI_MAX:
         return -math.inf
     sigma = math.exp(log_sigma)
-    inside, total = gpd_log_mass(xi, 0.0, top / sigma), 0.0
+    inside, total = gpd_log_mass(xi, 0.0, top / sigma), -pull * (xi - USUAL_XI) ** 2 / 2
     for i in range(values.size):
         total += counts[i] * (gpd_log_density(xi, values[i] / sigma) - log_sigma - inside)
     for span in spans:
@@ -41,7 +48,13 @@ def tail_loglik(
 
 @jit
 def _newton(
-    values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
+    values: Floats,
+    counts: Floats,
+    spans: Records,
+    top: float,
+    pull: float,
+    xi: float,
+    log_sigma: float,
 ) -> tuple[float, float, bool]:
     """Newton's method with central differences. It gives up where the surface is not concave."""
     h, f = 1e-4, np.empty((3, 3))
@@ -50,7 +63,7 @@ def _newton(
             for j in range(3):
                 if i + j != 2 or i == 1:
                     at = (xi + (i - 1) * h, log_sigma + (j - 1) * h)
-                    f[i, j] = tail_loglik(values, counts, spans, top, at[0], at[1])
+                    f[i, j] = tail_loglik(values, counts, spans, top, pull, at[0], at[1])
         gx, gs = (f[2, 1] - f[0, 1]) / (2 * h), (f[1, 2] - f[1, 0]) / (2 * h)
         xx = (2 * f[1, 1] - f[2, 1] - f[0, 1]) / h**2
         ss = (2 * f[1, 1] - f[1, 2] - f[1, 0]) / h**2
@@ -69,7 +82,7 @@ def _newton(
         length = min(1.0, 1 / max(abs(dx), abs(ds)))
         while length > 1e-6:
             at = (xi + length * dx, log_sigma + length * ds)
-            if tail_loglik(values, counts, spans, top, at[0], at[1]) > f[1, 1]:
+            if tail_loglik(values, counts, spans, top, pull, at[0], at[1]) > f[1, 1]:
                 break
             length /= 2
         else:
@@ -87,17 +100,20 @@ class TailData:
     spans: Records
     top: float
     largest: float  # the tail must reach beyond this
+    pull: float = 0.0  # the precision of a normal penalty on xi
 
     def loglik(self, xi: float, sigma: float) -> float:
         if xi * self.largest < -sigma:
             return -math.inf
-        return tail_loglik(self.values, self.counts, self.spans, self.top, xi, math.log(sigma))
+        return tail_loglik(
+            self.values, self.counts, self.spans, self.top, self.pull, xi, math.log(sigma)
+        )
 
     def fit_gpd(self, xi: float, sigma: float) -> tuple[float, float, bool]:
         """xi, sigma and whether they converged, from this start."""
         if not self.loglik(xi - 0.01, sigma * 0.99) > -math.inf:
             xi = 0.1
-        arrays = (self.values, self.counts, self.spans, self.top)
+        arrays = (self.values, self.counts, self.spans, self.top, self.pull)
         new_xi, log_sigma, converged = _newton(*arrays, xi, math.log(sigma))
         if self.loglik(new_xi, math.exp(log_sigma)) > -math.inf:
             xi, sigma = new_xi, math.exp(log_sigma)
@@ -121,6 +137,28 @@ class TailData:
         if self.loglik(*uniform) > -found.fun:
             return *uniform, True
         return float(found.x[0]), sigma * math.exp(found.x[1]), bool(found.success)
+
+    def fit_exponential(self, sigma: float) -> tuple[float, float, bool]:
+        """The same with xi held at 0."""
+        found = minimize_scalar(
+            lambda u: -max(self.loglik(0.0, sigma * math.exp(u)), -1e300),
+            bounds=(-12, 12),
+            method="bounded",
+            options={"xatol": 1e-8},
+        )
+        return 0.0, sigma * math.exp(found.x), bool(found.success)
+
+    def information(self, xi: float, sigma: float) -> float:
+        """The curvature in xi, with sigma at its best. NaN on or near a boundary."""
+        h = 1e-3
+
+        def bend(by_xi: float, by_sigma: float) -> float:
+            ends = (self.loglik(xi + s * by_xi, sigma * math.exp(s * by_sigma)) for s in (-h, h))
+            return (2 * self.loglik(xi, sigma) - sum(ends)) / h**2
+
+        in_xi, in_sigma = bend(1, 0), bend(0, 1)
+        mixed = (bend(1, 1) - in_xi - in_sigma) / 2
+        return in_xi - mixed * mixed / in_sigma if 0 < in_sigma < math.inf else math.nan
 
     def fit_pareto(self, threshold: float) -> tuple[float, float, bool]:
         """The same for a Pareto tail, which is the GPD with sigma = xi * threshold."""

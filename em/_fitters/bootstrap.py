@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,23 +11,12 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.draws import Draws
-from erlmix_dist._results.fit import Fit, provenance, recipe_of, require_fit
+from erlmix_dist._results.fit import Fit, recipe_of, require_fit
 from erlmix_dist._support import checks
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Seed
-from erlmix_dist._support.warnings import ConvergenceWarning, silence, warn
-from erlmix_dist.em._fitters.mixture import fit_mixture, refit
-from erlmix_dist.em._fitters.published import lee_lin, verbelen, yin_lin
-from erlmix_dist.em._fitters.splice import fit_spliced
-
-_REPEAT: dict[str, Any] = {
-    "fit": fit_mixture,
-    "fit_splice": fit_spliced,
-    "refit": refit,
-    "yin_lin": yin_lin,
-    "lee_lin": lee_lin,
-    "verbelen": verbelen,
-}
+from erlmix_dist._support.warnings import ConvergenceWarning, warn
+from erlmix_dist.em._fitters.repeat import repeat
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,10 +68,8 @@ def _replicate(
     counts = data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
     drawn = np.random.default_rng(seed).multinomial(round(counts.sum()), counts / counts.sum())
     sample = recounted(data, drawn.astype(np.float64))
-    start = [fit.dist] if fit.method == "refit" else []
     try:
-        with silence():
-            again = _REPEAT[fit.method](sample, *start, **provenance(fit).settings)
+        again = repeat(fit, sample)
     except (ValueError, ArithmeticError) as error:
         return str(error)
     return model_of(again.dist), again.converged

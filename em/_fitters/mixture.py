@@ -1,29 +1,48 @@
 """`fit` and `refit`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from erlmix_dist._data.compression import FINE
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import Bound, Losses, Observations, as_observations, merged_rows
+from erlmix_dist._data.observations import (
+    Bound,
+    Losses,
+    Observations,
+    as_observations,
+    merged_rows,
+    refuse_zeros,
+)
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.closure import log_weights_of
 from erlmix_dist._distributions.erlang import ErlangMixture
 from erlmix_dist._model.logs import normalise, window_log_masses
+from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.penalty import check_lam
 from erlmix_dist.em._fitters.reporting import check_identified, check_small_losses, make_fit
-from erlmix_dist.em._search.objective import record
+from erlmix_dist.em._fitters.solution import (
+    PointMassChoice,
+    Solution,
+    choose_places,
+    is_separate,
+    new_settings,
+    with_point_masses,
+)
+from erlmix_dist.em._search.objective import Objective, record
 from erlmix_dist.em._search.selection import (
     LIMITS,
-    Floor,
+    choose_floor,
     finish,
     make_objective,
+    make_optimiser,
     select,
-    tie_floor,
 )
 
 MAX_SPREAD = 1e7  # of the largest loss over the median
@@ -38,6 +57,8 @@ def fit(
     criterion: str = "bic",
     order: int | None = None,
     lam: float | None = None,
+    scales: str = "common",
+    point_masses: PointMassChoice = None,
 ) -> Fit:
     """Fit an Erlang mixture, choosing its order, stages, weights and scale.
 
@@ -54,6 +75,14 @@ def fit(
     lam : float, optional
         A floor for every truncated weight. By default a component need only explain half a row,
         which keeps those that carry the largest losses.
+    scales : {"common", "separate"}
+        One `theta` for all components, as in the papers, or one for each.
+    point_masses : "auto" or amounts, optional
+        Amounts that get a probability of their own. "auto" finds zeros and heaps.
+
+    See Also
+    --------
+    fit_auto : makes these choices for you, and adds a heavy tail where the data have one.
 
     Examples
     --------
@@ -62,7 +91,10 @@ def fit(
     [2, 12]
     """
     criterion = checks.choice("criterion", criterion, ("bic", "aic"))
-    return fit_mixture(as_observations(data, lower, upper), criterion, order, lam)
+    data, separate = as_observations(data, lower, upper), is_separate(scales)
+    return fit_mixture(
+        data, criterion, order, lam, None, separate, choose_places(data, point_masses)
+    )
 
 
 def fit_mixture(
@@ -71,43 +103,59 @@ def fit_mixture(
     order: int | None,
     lam: float | None,
     theta_floor: float | None = None,
+    separate: bool = False,
+    places: Sequence[float] | Floats = (),
 ) -> Fit:
-    """`fit`. A bootstrap passes the floor of the original data, because resampling makes ties."""
-    merged = merged_rows(data)
-    check_identified(merged)
-    objective = make_objective(merged.n, criterion, order, lam)
-    _check_spread(merged)
-    floor = tie_floor(merged, criterion) if theta_floor is None else Floor(theta_floor)
-    optimiser = Optimiser(merged, floor.theta)
-    selection = select(optimiser, objective)
+    """`fit`. A bootstrap passes the original floor and places, because resampling makes ties."""
+
+    def solve(merged: MergedRows) -> Solution:
+        check_identified(merged)
+        objective = make_objective(merged.n, criterion, order, lam)
+        if not separate:
+            _check_spread(merged)
+        floor = choose_floor(merged, criterion, separate, theta_floor)
+        solution = solve_mixture(make_optimiser(merged, separate, floor.theta), objective, lam)
+        floor.report(solution.model.body.scales[0, 0])
+        if solution.limited:
+            warn(
+                f"The search reached its limit of {LIMITS}, so the fit is too coarse. One common "
+                "scale cannot serve data this spread out (or this concentrated). Use em.fit_auto, "
+                "or for a heavy tail em.fit_splice.",
+                ConvergenceWarning,
+            )
+        return solution
+
+    solution = with_point_masses(merged_rows(data), places, solve)
+    settings = {
+        "criterion": criterion,
+        "order": None if order is None else int(order),
+        "theta_floor": solution.theta_floor,
+        "lam": None if lam is None else float(lam),
+        **new_settings(separate, solution.model.places),
+    }
+    result = make_fit("fit", data, solution, settings, criterion)
+    if order is None and lam is None:
+        check_small_losses(
+            result, merged_rows(data), "Use em.fit_auto, or fit above a higher lower."
+        )
+    return result
+
+
+def solve_mixture(optimiser: Optimiser, objective: Objective, lam: float | None = None) -> Solution:
+    """Search, round and finish."""
+    merged, selection = optimiser.merged, select(optimiser, objective)
     mixture, history, used = finish(
         optimiser, selection.best, None if lam is None else objective.lam
     )
-    floor.report(mixture.theta)
-    limited = selection.search.limited and order is None and lam is None
-    if limited:
-        warn(
-            f"The search reached its limit of {LIMITS}, so the fit is too coarse. One common "
-            "scale cannot serve data this spread out (or this concentrated). For a heavy tail use "
-            "em.fit_splice.",
-            ConvergenceWarning,
-        )
-    settings = {"criterion": criterion, "order": objective.order, "theta_floor": floor.theta}
-    result = make_fit(
-        "fit",
-        data,
+    return Solution(
         mixture.model(merged.lower, merged.upper),
-        converged=mixture.converged,
-        limited=limited,
-        history=history,
-        path=selection.path(mixture, merged.n),
-        settings={**settings, "lam": None if lam is None else objective.lam},
-        lam=used,
-        criterion=criterion,
+        mixture.converged,
+        history,
+        selection.path(mixture, merged.n),
+        used,
+        limited=selection.search.limited and objective.order is None and lam is None,
+        theta_floor=optimiser.theta_floor,
     )
-    if order is None and lam is None:
-        check_small_losses(result, merged, "Use em.fit_splice, or fit above a higher lower.")
-    return result
 
 
 def _check_spread(merged: MergedRows) -> None:
@@ -116,7 +164,7 @@ def _check_spread(merged: MergedRows) -> None:
     if small + spans.counts[spans.right < least].sum() > merged.n / 2:
         raise ValueError(
             f"The largest loss, {merged.reach:.6g}, is over {MAX_SPREAD:,.0f} times the median, "
-            "which is the limit for an Erlang mixture. Check it for an error, or use em.fit_splice."
+            "which is the limit for an Erlang mixture. Check it for an error, or use em.fit_auto."
         )
 
 
@@ -135,7 +183,8 @@ def refit(
     data : Observations, array of shape (rows,), or scipy.stats.CensoredData
         Plain values take the window of `start`.
     start : ErlangMixture or Fit
-        Components of weight 0 are left out: EM could never revive them.
+        Components of weight 0 are left out: EM could never revive them. Its scales stay common
+        or separate, and its point masses stay in their places.
     lam : float
         The iSCAD threshold. With 0 this is plain EM, which never lowers the log-likelihood.
     tol, max_iter
@@ -151,39 +200,38 @@ def refit(
     if not isinstance(data, Observations):
         data = as_observations(data, dist.lower, dist.upper)
     lam, tol = check_lam(lam), checks.positive("tol", tol)
-    remaining = max_iter = checks.whole("max_iter", max_iter)
-    merged = merged_rows(data)
-    check_identified(merged)
-    optimiser = Optimiser(merged)
-    optimiser.theta_min = min(optimiser.theta_min, dist.theta)
-    optimiser.theta_max = max(optimiser.theta_max, dist.theta)
-    mixture, runs = _starting_mixture(dist, merged), []
-    while True:
-        mixture, history = optimiser.em(mixture, lam, tol, min(remaining, _EM_RUN), accuracy=FINE)
-        runs.append(history)
-        remaining -= history.size - 1
-        if mixture.converged or remaining == 0:
-            break
-        mixture = optimiser.newton(mixture, False, tol / 10, 200, FINE)
-    return make_fit(
-        "refit",
-        data,
-        mixture.model(merged.lower, merged.upper),
-        converged=mixture.converged,
-        history=np.concatenate(runs),
-        path=[{**record(mixture, merged.n), "chosen": True}],
-        settings={"lam": lam, "tol": tol, "max_iter": max_iter},
-        lam=lam,
-    )
+    max_iter, model = checks.whole("max_iter", max_iter), model_of(dist)
+    refuse_zeros(data, model.places)
+
+    def solve(merged: MergedRows) -> Solution:
+        check_identified(merged)
+        optimiser = make_optimiser(merged, model.separate)
+        optimiser.theta_min = min(optimiser.theta_min, model.body.scales.min())
+        optimiser.theta_max = max(optimiser.theta_max, model.body.scales.max())
+        mixture, runs, remaining = _starting_mixture(model, merged), [], max_iter
+        while True:
+            mixture, history = optimiser.em(
+                mixture, lam, tol, min(remaining, _EM_RUN), accuracy=FINE
+            )
+            runs.append(history)
+            remaining -= history.size - 1
+            if mixture.converged or remaining == 0:
+                break
+            mixture = optimiser.newton(mixture, False, tol / 10, 200, FINE)
+        path = [{**record(mixture, merged.n), "chosen": True}]
+        fitted = mixture.model(merged.lower, merged.upper)
+        return Solution(fitted, mixture.converged, np.concatenate(runs), path, lam)
+
+    solution = with_point_masses(merged_rows(data), model.places, solve)
+    return make_fit("refit", data, solution, {"lam": lam, "tol": tol, "max_iter": max_iter})
 
 
-def _starting_mixture(dist: ErlangMixture, merged: MergedRows) -> Candidate:
-    given = log_weights_of(model_of(dist))
+def _starting_mixture(model: LossModel, merged: MergedRows) -> Candidate:
+    given = log_weights_of(model)
     used = given > -np.inf
-    stages, which = np.unique(dist.stages[used], return_inverse=True)
+    pairs = [model.body.stages[0, used], model.body.scales[0, used]]
+    (stages, scales), which = np.unique(pairs, axis=1, return_inverse=True)
     log_weights = np.full(stages.size, -np.inf)
-    np.logaddexp.at(log_weights, which, given[used])
-    shares = normalise(
-        log_weights + window_log_masses(stages, dist.theta, merged.lower, merged.upper)
-    )
-    return Candidate.common(np.maximum(shares, -600), stages.astype(np.float64), dist.theta)
+    np.logaddexp.at(log_weights, which.ravel(), given[used])
+    shares = normalise(log_weights + window_log_masses(stages, scales, merged.lower, merged.upper))
+    return Candidate(np.maximum(shares, -600), stages, scales)

@@ -4,6 +4,7 @@ They have no guard against ties. EM stops when a step changes the log-likelihood
 the penalised Q, by less than `tol`. The papers do not give its value.
 """
 
+import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,15 +13,18 @@ from typing import Any
 import numpy as np
 
 from erlmix_dist._data.compression import FINE
-from erlmix_dist._data.observations import Bound, Losses, as_observations, merged_rows
+from erlmix_dist._data.observations import Bound, Losses, as_observations, merged_rows, refuse_zeros
 from erlmix_dist._model.logs import normalise, window_log_masses
-from erlmix_dist._results.fit import Fit, Record, parameter_cost
+from erlmix_dist._results.fit import Fit, parameter_cost
+from erlmix_dist._results.provenance import Record
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats, Numbers
+from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.iscad import ONE_STEP, SOLVE
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._fitters.reporting import check_identified, make_fit
+from erlmix_dist.em._fitters.solution import Solution
 from erlmix_dist.em._search.objective import Objective, record
 
 _MAX_STEPS = 20_000
@@ -41,6 +45,7 @@ class _Procedure:
     def __init__(self, data: Any, lower: Numbers, upper: Numbers, tol: float) -> None:
         self.data = as_observations(data, lower, upper)
         self.merged, self.tol = merged_rows(self.data), checks.positive("tol", tol)
+        refuse_zeros(self.data)
         check_identified(self.merged)
         self.optimiser = Optimiser(self.merged)
 
@@ -102,19 +107,30 @@ class _Procedure:
             run = tried[-1]
         return run, tried
 
+    def remove_lightest(self, start: Candidate, lam: float) -> _Run:
+        """Maximise, and remove the lightest component if it is below `lam`, until none is."""
+        mixture, n = start, self.merged.n
+        while True:
+            mixture = self.optimiser.newton(mixture, False, self.tol, 200)
+            shares, order = mixture.shares, mixture.order
+            if order == 1 or shares.min() > order / (order - lam) * lam:
+                return self.em(replace(mixture, log_weights=np.log(shares)), lam, ONE_STEP)
+            # Those that the maximum leaves empty would go one by one with nothing else changing.
+            doomed = (shares < min(0.01 / n, lam)) | (np.arange(order) == shares.argmin())
+            mixture = mixture.only(~doomed)
+
     def result(
-        self, method: str, run: _Run, path: list[Record], settings: Record, **more: Any
+        self,
+        method: str,
+        run: _Run,
+        path: list[Record],
+        settings: Record,
+        lam: float = 0.0,
+        criterion: str = "bic",
     ) -> Fit:
-        return make_fit(
-            method,
-            self.data,
-            run.mixture.model(self.merged.lower, self.merged.upper),
-            converged=run.mixture.converged,
-            history=run.history,
-            path=path,
-            settings={**settings, "tol": self.tol},
-            **more,
-        )
+        model = run.mixture.model(self.merged.lower, self.merged.upper)
+        solution = Solution(model, run.mixture.converged, run.history, path, lam)
+        return make_fit(method, self.data, solution, {**settings, "tol": self.tol}, criterion)
 
 
 def yin_lin(
@@ -123,36 +139,77 @@ def yin_lin(
     max_stage: int,
     c: float,
     power: float = 1.5,
-    applications: int,
+    applications: int | None = None,
+    removal: str = "together",
     lower: Bound = None,
     upper: Bound = None,
     tol: float = 1e-3,
 ) -> Fit:
     """Yin and Lin's (2016) procedure as published: their Method III.
 
-    From Tijms's start on the stages 1 to `max_stage`, the iSCAD EM is applied `applications`
-    times. Each uses lam = c (1/m + 1/m ** power) / sqrt(n) and eps = lam ** 1.5, where m is the
-    order that it starts from. `path` has a row for each. The result depends strongly on `c` and
-    `applications`, which the paper chooses by hand: `fit` needs neither.
+    From Tijms's start on the stages 1 to `max_stage`, the iSCAD EM is applied again and again.
+    Each application uses lam = c (1/m + 1/m ** power) / sqrt(n) and eps = lam ** 1.5, where m is
+    the order that it starts from. `path` has a row for each. The result depends strongly on `c`,
+    which the paper chooses by hand: `fit` does not need it.
+
+    Parameters
+    ----------
+    applications : int, optional
+        By default they go on until one leaves the order as it was.
+    removal : {"together", "lightest"}
+        As printed, every component below lam dies in the same step, so neighbours that share a
+        mode take it with them. It warns when that has happened. "lightest" maximises the
+        likelihood before each removal, and removes one component at a time.
     """
     procedure = _Procedure(data, lower, upper, tol)
     settings: dict[str, Any] = {
         "max_stage": checks.whole("max_stage", max_stage),
         "c": checks.positive("c", c),
         "power": checks.positive("power", power),
-        "applications": checks.whole("applications", applications),
+        "applications": None
+        if applications is None
+        else checks.whole("applications", applications),
     }
+    together = checks.choice("removal", removal, ("together", "lightest")) == "together"
+    settings |= {} if together else {"removal": "lightest"}
     mixture, n = procedure.tijms(settings["max_stage"]), procedure.merged.n
-    path: list[Record] = []
-    for application in range(1, settings["applications"] + 1):
-        m = mixture.order
+    rows: list[Record] = []
+    lost = ""
+    for application in itertools.count(1):
+        start, m = mixture, mixture.order
         lam = settings["c"] * (1 / m + m ** -settings["power"]) / math.sqrt(n)
         # A threshold of 1 or more leaves the heaviest component, as one just below 1 does.
-        run = procedure.em(mixture, min(lam, 1 - 1e-12), ONE_STEP)
+        usable = min(lam, 1 - 1e-12)
+        if together:
+            run = procedure.em(start, usable, ONE_STEP)
+            lost = lost or _lost_mode(procedure, start, usable, run, application)
+        else:
+            run = procedure.remove_lightest(start, usable)
         mixture = run.mixture
-        row = record(mixture, n, application=application, start_order=m, lam=lam)
-        path.append({**row, "chosen": application == settings["applications"]})
+        rows.append(record(mixture, n, application=application, start_order=m, lam=lam))
+        if application == applications or (applications is None and mixture.order == m):
+            break
+    if lost:
+        warn(lost, ConvergenceWarning)
+    path: list[Record] = [{**row, "chosen": row is rows[-1]} for row in rows]
     return procedure.result("yin_lin", run, path, settings, lam=lam)
+
+
+def _lost_mode(
+    procedure: _Procedure, start: Candidate, lam: float, run: _Run, application: int
+) -> str:
+    """A warning's text if removing components together did harm that one at a time avoids."""
+    cost, ours = math.log(procedure.merged.n), run.mixture
+    if start.order - ours.order < 2 or run.history.max() - ours.loglik < 2 * cost:
+        return ""
+    objective, other = Objective(cost), procedure.remove_lightest(start, lam).mixture
+    if objective.score(ours) - objective.score(other) < 4 * cost:
+        return ""
+    return (
+        f"Application {application} removed neighbouring components together, and lost a mode that "
+        f"they shared: its log-likelihood is {other.loglik - ours.loglik:,.0f} below what removing "
+        "one at a time gives. Use removal='lightest', or em.fit."
+    )
 
 
 def lee_lin(

@@ -1,7 +1,6 @@
 """What every fitter does before and after its own work: check the data, and build the `Fit`."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,9 +8,11 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.erlang import distribution_of
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit, Provenance, Record
-from erlmix_dist._support.types import Floats
+from erlmix_dist._results.fit import Fit
+from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
+from erlmix_dist.em._engine.tail import XI_MAX, XI_MIN
+from erlmix_dist.em._fitters.solution import Solution
 
 
 def check_identified(merged: MergedRows) -> None:
@@ -45,7 +46,9 @@ def check_identified(merged: MergedRows) -> None:
 
 def check_small_losses(fit: Fit, merged: MergedRows, remedy: str) -> None:
     """Warn if many more losses lie far below theta than the fit allows for."""
-    edge = merged.lower + fit.dist.theta / 10
+    if np.ndim(fit.dist.theta):
+        return
+    edge = merged.lower + float(fit.dist.theta) / 10
     seen = merged.counts[: np.searchsorted(merged.values, edge)].sum()
     share = (seen + merged.intervals.counts[merged.intervals.right <= edge].sum()) / merged.n
     fitted = float(fit.dist.cdf(edge))
@@ -76,32 +79,18 @@ def _check_exposure(model: LossModel, merged: MergedRows) -> None:
 
 
 def make_fit(
-    method: str,
-    data: Observations,
-    model: LossModel,
-    *,
-    converged: bool,
-    history: Floats,
-    path: Iterable[Record],
-    settings: Record,
-    limited: bool = False,
-    lam: float = 0.0,
-    criterion: str = "bic",
-    more_parameters: int = 0,
-    profile: Iterable[Record] = (),
+    method: str, data: Observations, solution: Solution, settings: Record, criterion: str = "bic"
 ) -> Fit:
-    """The result, with its exact log-likelihood, and a warning if it did not converge.
-
-    A search that was `limited` has given a warning of its own.
-    """
-    merged, dist = merged_rows(data), distribution_of(model)
-    loglik = float(merged.loglik(model)[0])
+    """The result, with its exact log-likelihood, and a warning if it did not converge."""
+    merged, model = merged_rows(data), solution.model
+    dist, loglik = distribution_of(model), float(merged.loglik(model)[0])
     if not math.isfinite(loglik):
         raise ValueError(f"em.{method} found no fit that gives every row a positive likelihood.")
-    if not converged and not limited:
+    if not solution.converged and not solution.limited:
+        remedy = "Continue from it with em.refit(data, fit), or use em.fit_auto."
         warn(
             f"em.{method} did not converge, so the fit may not be the best of its kind. "
-            "Continue from it with em.refit(data, fit), or use em.fit_splice for a heavy tail.",
+            + ("Look at its plots." if method == "fit_auto" else remedy),
             ConvergenceWarning,
         )
     _check_exposure(model, merged)
@@ -110,18 +99,38 @@ def make_fit(
     thin = model.quantile(1 - 1 / exposure, 1 / exposure).item() if dist.upper == np.inf else np.inf
     hidden = merged.intervals[merged.intervals.right == np.inf].counts.sum()
     open_ended = bool(hidden > 0 and math.exp(model.logsf(reach).item()) * exposure > 5)
+    horizon, path, profile = min(reach, thin * (1 + 1e-9)), solution.path, solution.profile
     return Fit(
         dist=dist,
         data=data,
         loglik=loglik,
         n=data.n,
-        n_parameters=2 * dist.order + 1 + more_parameters,
-        lam=float(lam),
-        converged=bool(converged and not limited),
+        n_parameters=solution.parameters,
+        lam=float(solution.lam),
+        converged=bool(solution.converged and not solution.limited),
         method=method,
         criterion=criterion,
-        history=tuple(history.tolist()),
+        history=tuple(solution.history.tolist()),
         _provenance=Provenance(
-            settings, tuple(path), tuple(profile), min(reach, thin * (1 + 1e-9)), open_ended
+            settings, tuple(path), tuple(profile), horizon, open_ended, solution.notes
         ),
     )
+
+
+def report_tail(model: LossModel) -> None:
+    """Warn about an infinite mean, or a shape that is not really estimated."""
+    if model.tail is None:
+        return
+    xi, upper = model.tail.xi[0], model.upper[0]
+    if xi >= 1 and upper == np.inf:
+        warn(
+            f"xi is {xi:.3g}, so the mean, TVaR and unlimited premiums are infinite. "
+            "VaR and limited layers stay finite.",
+            TailWarning,
+        )
+    elif not XI_MIN + 1e-4 < xi < XI_MAX - 1e-2:
+        warn(
+            f"xi is on its bound, {xi:.3g}, so the tail is not really estimated. If losses "
+            "are capped, declare them censored or give upper; otherwise try a lower threshold.",
+            TailWarning,
+        )

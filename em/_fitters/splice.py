@@ -1,8 +1,7 @@
-"""`fit_splice`, and the choice of its threshold."""
+"""`fit_splice`."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,19 +9,30 @@ from erlmix_dist._data.compression import FINE
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Bound, Losses, Observations, as_observations, merged_rows
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit, Record
+from erlmix_dist._results.fit import Fit
 from erlmix_dist._support import checks
-from erlmix_dist._support.types import Floats, Ints
-from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
-from erlmix_dist.em._engine.tail import XI_MAX, XI_MIN
-from erlmix_dist.em._fitters.reporting import check_identified, check_small_losses, make_fit
-from erlmix_dist.em._search.at_threshold import AtThreshold, Splice
-from erlmix_dist.em._search.objective import Objective, record
-from erlmix_dist.em._search.selection import LIMITS, Floor, finish, make_objective, tie_floor
-
-MIN_EXCEEDANCES = 10  # uncensored, above a threshold that the user gives
-PROFILE_LEVEL = 0.995
-_ANCHORS, _GRID, _ZOOMS = 8, 48, 4
+from erlmix_dist._support.types import Floats
+from erlmix_dist._support.warnings import ConvergenceWarning, warn
+from erlmix_dist.em._fitters.reporting import (
+    check_identified,
+    check_small_losses,
+    make_fit,
+    report_tail,
+)
+from erlmix_dist.em._fitters.solution import (
+    PointMassChoice,
+    Solution,
+    choose_places,
+    is_separate,
+    new_settings,
+    with_point_masses,
+)
+from erlmix_dist.em._search.at_threshold import AtThreshold, Form, Splice
+from erlmix_dist.em._search.objective import Objective
+from erlmix_dist.em._search.scan import Scan
+from erlmix_dist.em._search.selection import LIMITS, choose_floor, finish, make_objective
+from erlmix_dist.em._search.stable import stable_ladder
+from erlmix_dist.em._search.thresholds import MIN_EXCEEDANCES, candidate_thresholds, check_threshold
 
 
 def fit_splice(
@@ -33,6 +43,8 @@ def fit_splice(
     threshold: float | str = "auto",
     tail: str = "gpd",
     criterion: str = "bic",
+    scales: str = "common",
+    point_masses: PointMassChoice = None,
 ) -> Fit:
     """Fit an Erlang body up to a threshold and a generalised Pareto tail above it.
 
@@ -40,22 +52,28 @@ def fit_splice(
 
     Parameters
     ----------
-    data, lower, upper, criterion
+    data, lower, upper, criterion, scales, point_masses
         As for `fit`.
-    threshold : float or "auto"
+    threshold : float, "auto" or "stable"
         "auto" minimises the criterion over order statistics that leave at most n / 4 rows in the
         tail, and at least 20 and sqrt(n) uncensored ones. `Fit.profile` shows each one tried. The
         profile is usually flat, so take intervals from `bootstrap`, which repeats the choice.
+        "stable" looks at the tail alone: it is the lowest threshold whose xi agrees with that of
+        every higher one. A threshold equal to `lower` fits a tail with no body.
     tail : {"gpd", "pareto"}
         "pareto" is the one-parameter tail (x / threshold) ** (-1 / xi).
     """
     criterion = checks.choice("criterion", criterion, ("bic", "aic"))
     tail = checks.choice("tail", tail, ("gpd", "pareto"))
     if isinstance(threshold, str):
-        threshold = checks.choice("threshold, unless it is a number,", threshold, ("auto",))
+        threshold = checks.choice(
+            "threshold, unless it is a number,", threshold, ("auto", "stable")
+        )
     else:
         threshold = checks.number("threshold", threshold)
-    return fit_spliced(as_observations(data, lower, upper), threshold, tail, criterion)
+    data, separate = as_observations(data, lower, upper), is_separate(scales)
+    places = choose_places(data, point_masses)
+    return fit_spliced(data, threshold, tail, criterion, None, separate, places)
 
 
 def fit_spliced(
@@ -64,212 +82,102 @@ def fit_spliced(
     tail: str,
     criterion: str,
     theta_floor: float | None = None,
+    separate: bool = False,
+    places: Sequence[float] | Floats = (),
 ) -> Fit:
-    """`fit_splice`. A bootstrap passes the floor of the original data, as resampling makes ties."""
-    merged, pareto = merged_rows(data), tail == "pareto"
-    check_identified(merged)
-    objective = make_objective(merged.n, criterion, None, None)
-    if isinstance(threshold, str):
-        thresholds, exceedances = _candidates(merged, pareto)
-    else:
-        thresholds, exceedances = np.array([threshold]), _check_threshold(merged, threshold, pareto)
-    floor = (
-        tie_floor(merged, criterion, thresholds[0]) if theta_floor is None else Floor(theta_floor)
+    """`fit_splice`. A bootstrap passes the original floor and places, as resampling makes ties."""
+    form = Form(tail == "pareto", separate)
+    solution = with_point_masses(
+        merged_rows(data),
+        places,
+        lambda rows: _solve(rows, threshold, form, criterion, theta_floor),
     )
-    scan = _Scan(merged, objective, pareto, floor.theta, thresholds)
-    best = scan.run(exceedances) if thresholds.size > 1 else 0
-
-    near = scan.tried.get(best)
-    problem = AtThreshold(merged, float(thresholds[best]), pareto, floor.theta, near, FINE)
-    selection = problem.search(objective, [near.body] if near else [], rivals=True)
-    splice = problem.couple(selection.best)
-    body, history, lam = finish(problem.optimiser, splice.body, None)
-    scan.tried[best] = splice = replace(splice, body=body)
-
-    floor.report(body.theta)
-    _report_tail(splice, merged.upper)
-    if selection.search.limited:
-        warn(
-            f"The body reached its limit of {LIMITS}, so it is too coarse. Give a lower threshold.",
-            ConvergenceWarning,
-        )
-    more = (2 if pareto else 3) + isinstance(threshold, str)
+    report_tail(solution.model)
     settings = {"threshold": threshold, "tail": tail, "criterion": criterion}
-    result = make_fit(
-        "fit_splice",
-        data,
-        splice.model(merged.lower, merged.upper),
-        converged=splice.converged and body.converged,
-        limited=selection.search.limited,
-        history=history,
-        path=selection.path(body, merged.n, more),
-        settings={**settings, "theta_floor": floor.theta},
-        lam=lam,
-        criterion=criterion,
-        more_parameters=more,
-        profile=scan.profile(exceedances, criterion, more, best),
-    )
-    check_small_losses(result, merged, "Give a lower threshold, or fit above a higher lower.")
+    settings |= {
+        "theta_floor": solution.theta_floor,
+        **new_settings(separate, solution.model.places),
+    }
+    result = make_fit("fit_splice", data, solution, settings, criterion)
+    if threshold != result.dist.lower:
+        remedy = "Use em.fit_auto, give a lower threshold, or fit above a higher lower."
+        check_small_losses(result, merged_rows(data), remedy)
     return result
 
 
-def _report_tail(splice: Splice, upper: float) -> None:
-    if splice.xi >= 1 and upper == np.inf:
-        warn(
-            f"xi is {splice.xi:.3g}, so the mean, TVaR and unlimited premiums are infinite. "
-            "VaR and limited layers stay finite.",
-            TailWarning,
-        )
-    elif not XI_MIN + 1e-4 < splice.xi < XI_MAX - 1e-2:
-        warn(
-            f"xi is on its bound, {splice.xi:.3g}, so the tail is not really estimated. If losses "
-            "are capped, declare them censored or give upper; otherwise try a lower threshold.",
-            TailWarning,
-        )
-
-
-def _above(merged: MergedRows, thresholds: Floats) -> tuple[Floats, Floats, Floats]:
-    """For each threshold, the losses known to exceed it: all, uncensored, and distinct rows."""
-
-    def beyond(ends: Floats, counts: Floats, side: Any) -> tuple[Floats, Ints]:
-        first = np.searchsorted(ends, thresholds, side)
-        return np.r_[np.cumsum(counts[::-1])[::-1], 0.0][first], ends.size - first
-
-    spans = merged.intervals
-    exact, values = beyond(merged.values, merged.counts, "right")
-    banded, bands = beyond(spans.left, spans.counts, "left")
-    censored = spans[
-        (spans.right == merged.upper) & (merged.values.size > 0 or merged.upper == np.inf)
-    ]
-    hidden, limits = beyond(censored.left, censored.counts, "left")
-    return exact + banded, exact + banded - hidden, values + bands - np.maximum(limits - 1, 0)
-
-
-def _has_body(merged: MergedRows, thresholds: Floats) -> np.ndarray:
-    """Whether at least two distinct rows lie wholly at or below each threshold."""
-    ends = np.sort(np.r_[merged.values[:2], merged.intervals.right, np.inf, np.inf])
-    return thresholds >= ends[1]
-
-
-def _candidates(merged: MergedRows, pareto: bool) -> tuple[Floats, Floats]:
-    """The order statistics that may serve as threshold, ascending, and their exceedances."""
-    ends = merged.intervals.right
-    # Only the top quarter of the rows can qualify.
-    top = merged.values[-(int(merged.n / 4) + 1) :]
-    points = np.union1d(top, ends[ends < merged.upper])
-    every, seen, distinct = _above(merged, points)
-    least = max(20, math.isqrt(round(merged.n)))
-    usable = (every <= merged.n / 4) & (seen >= least) & (distinct >= 3 - pareto)
-    # On a deductible, a loss equal to it would be in the body while its window is all tail.
-    usable &= _has_body(merged, points) & ~np.isin(points, merged.windows.left)
-    if not usable.any():
-        raise ValueError(
-            f"Too few exceedances to choose a threshold: none leaves at most a quarter of the "
-            f"{merged.n:,.0f} losses in the tail and at least {least} uncensored ones. "
-            "Give a threshold, or use em.fit."
-        )
-    return points[usable], every[usable]
-
-
-def _check_threshold(merged: MergedRows, threshold: float, pareto: bool) -> Floats:
-    at = np.array([threshold])
-    if not (merged.lower < threshold < merged.reach and _has_body(merged, at)[0]):
-        raise ValueError(
-            f"threshold ({threshold:.10g}) is outside the data, which end at {merged.reach:.10g}. "
-            "It needs at least two different losses at or below it, and some above."
-        )
-    every, seen, distinct = _above(merged, at)
-    if seen[0] < MIN_EXCEEDANCES or distinct[0] < 3 - pareto:
-        raise ValueError(
-            f"Too few exceedances: threshold {threshold:.10g} leaves {seen[0]:.0f} uncensored "
-            f"losses in {distinct[0]} distinct rows above it, and the tail needs {MIN_EXCEEDANCES} "
-            f"in {3 - pareto}. Lower the threshold."
-        )
-    return every
-
-
-class _Scan:
-    """The criterion over the candidate thresholds.
-
-    The body is searched afresh at a few anchors. On a finer grid, and then closer and closer around
-    the best few thresholds, the bodies of the nearest anchors are refitted.
-    """
-
-    def __init__(
-        self,
-        merged: MergedRows,
-        objective: Objective,
-        pareto: bool,
-        theta_floor: float,
-        thresholds: Floats,
-    ) -> None:
-        self.merged, self.objective, self.pareto = merged, objective, pareto
-        self.theta_floor, self.thresholds = theta_floor, thresholds
-        self.tried: dict[int, Splice] = {}
-
-    def _at(self, index: int) -> AtThreshold:
-        nearest = min(self.tried, key=lambda other: abs(other - index), default=-1)
-        threshold = float(self.thresholds[index])
-        return AtThreshold(
-            self.merged, threshold, self.pareto, self.theta_floor, self.tried.get(nearest)
-        )
-
-    def _ranked(self) -> list[int]:
-        return sorted(self.tried, key=lambda index: self.objective.score(self.tried[index].body))
-
-    def run(self, exceedances: Floats) -> int:
-        """The index of the best threshold."""
-
-        def spaced(count: int) -> list[int]:
-            if exceedances.size <= count:
-                return list(range(exceedances.size))
-            targets = np.geomspace(exceedances[0], exceedances[-1], count) * (1 + 1e-9)
-            return np.unique(np.searchsorted(-exceedances, -targets)).tolist()
-
-        anchors = spaced(_ANCHORS)
-        for index in anchors:
-            problem = self._at(index)
-            seeds = [splice.body for splice in list(self.tried.values())[-1:]]
-            self.tried[index] = problem.couple(problem.search(self.objective, seeds).best)
-        bodies = [self.tried[index].body for index in anchors]
-        pending = set(spaced(_GRID))
-        while pending := pending - set(self.tried):
-            for index in sorted(pending):
-                place = int(np.searchsorted(anchors, index))
-                nearby = {b.stages.tobytes(): b for b in bodies[max(place - 2, 0) : place + 2]}
-                self.tried[index] = self._at(index).refit(list(nearby.values()), self.objective)
-            done = sorted(self.tried)
-            for index in self._ranked()[:_ZOOMS]:
-                place = done.index(index)
-                ends = done[max(place - 1, 0)], done[min(place + 1, len(done) - 1)]
-                pending |= set(np.linspace(ends[0], ends[1], 9).round().astype(int).tolist())
-        return self._ranked()[0]
-
-    def profile(self, exceedances: Floats, criterion: str, more: int, best: int) -> list[Record]:
-        """The rows of `Fit.profile`."""
-        merged, indices = self.merged, sorted(self.tried)
-        model = LossModel.stack(
-            [self.tried[index].model(merged.lower, merged.upper) for index in indices]
-        )
-        var = model.quantile(PROFILE_LEVEL, 1 - PROFILE_LEVEL)
-        tvar = var + np.exp(model.log_layer(var, np.inf, 1)) / (1 - PROFILE_LEVEL)
-        rows: list[Record] = []
-        for index, high, mean in zip(indices, var[:, 0].tolist(), tvar[:, 0].tolist(), strict=True):
-            splice = self.tried[index]
-            body = record(splice.body, merged.n, more)
-            rows.append(
-                {
-                    "threshold": splice.threshold,
-                    "exceedances": round(exceedances[index]),
-                    "order": body["order"],
-                    "xi": splice.xi,
-                    "sigma": splice.sigma,
-                    "tail_prob": splice.tail_prob,
-                    "criterion": body[criterion],
-                    "VaR": high,
-                    "TVaR": mean,
-                    "chosen": index == best,
-                    **{name: body[name] for name in ("theta", "stages", "truncated_weights")},
-                }
+def _solve(
+    merged: MergedRows,
+    threshold: float | str,
+    form: Form,
+    criterion: str,
+    theta_floor: float | None,
+) -> Solution:
+    check_identified(merged)
+    objective = replace(make_objective(merged.n, criterion, None, None), separate=form.separate)
+    more, ladder = (2 if form.pareto else 3) + isinstance(threshold, str), None
+    if threshold == "stable":
+        if (ladder := stable_ladder(merged, form.pareto)) is None:
+            raise ValueError(
+                f"Too few exceedances to choose a threshold: none leaves {MIN_EXCEEDANCES} "
+                "uncensored losses in the tail and as many in the body. Use em.fit_auto."
             )
-        return rows
+        threshold = ladder.chosen.threshold
+    if isinstance(threshold, str):
+        thresholds, exceedances = candidate_thresholds(merged, form.pareto)
+    else:
+        thresholds, exceedances = (
+            np.array([threshold]),
+            check_threshold(merged, threshold, form.pareto),
+        )
+    if threshold == merged.lower:
+        return solve_tail_alone(merged, form)
+    floor = choose_floor(merged, criterion, form.separate, theta_floor, thresholds[0])
+    form = replace(form, theta_floor=floor.theta)
+    scan = Scan(merged, objective, form, thresholds)
+    best = scan.run(exceedances) if thresholds.size > 1 else 0
+    problem = AtThreshold(merged, float(thresholds[best]), form, scan.tried.get(best), FINE)
+    solution, scan.tried[best] = _solve_at(merged, problem, objective, more, scan.tried.get(best))
+    floor.report(solution.model.body.scales[0, 0])
+    if solution.limited:
+        warn(
+            f"The body reached its limit of {LIMITS}, so it is too coarse. Use em.fit_auto, or "
+            "give a lower threshold.",
+            ConvergenceWarning,
+        )
+    if ladder is not None:
+        return replace(solution, profile=ladder.profile(), notes=(ladder.reason(),))
+    return replace(solution, profile=scan.profile(exceedances, criterion, more, best))
+
+
+def _solve_at(
+    merged: MergedRows,
+    problem: AtThreshold,
+    objective: Objective,
+    more_parameters: int,
+    near: Splice | None = None,
+) -> tuple[Solution, Splice]:
+    """The most likely splice at the problem's threshold."""
+    selection = problem.search(objective, [near.body] if near else [], rivals=True)
+    splice = problem.couple(selection.best)
+    body, history, lam = finish(problem.optimiser, splice.body, None)
+    splice = replace(splice, body=body)
+    solution = Solution(
+        splice.model(merged.lower, merged.upper),
+        splice.converged and body.converged,
+        history,
+        selection.path(body, merged.n, more_parameters),
+        lam,
+        more_parameters,
+        limited=selection.search.limited,
+        theta_floor=problem.form.theta_floor,
+    )
+    return solution, splice
+
+
+def solve_tail_alone(merged: MergedRows, form: Form) -> Solution:
+    """A plain GPD or Pareto from `lower` up. Its one Erlang component holds no probability."""
+    problem = AtThreshold(merged, merged.lower, form, accuracy=FINE)
+    tail = (merged.lower, 1.0, problem.xi, problem.sigma)
+    model = LossModel.build([0.0], [1], problem.sigma, merged.lower, merged.upper, tail)
+    history = np.array([problem.tail_loglik])
+    return Solution(model, problem.converged, history, more_parameters=2 - form.pareto)

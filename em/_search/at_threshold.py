@@ -13,17 +13,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from erlmix_dist._data.compression import SEARCH, compress
+from erlmix_dist._data.compression import GPD_DETAIL, SEARCH, compress
 from erlmix_dist._data.merged import MergedRows, Spans
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.provenance import USUAL_XI_SD
 from erlmix_dist._support.jit import records
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.tail import TAIL_SPAN, TailData, tail_shares
 from erlmix_dist.em._search.objective import Objective
-from erlmix_dist.em._search.selection import Selection, select
+from erlmix_dist.em._search.selection import Selection, make_optimiser, select
+
+_STRONG_EVIDENCE = 10.0  # in log-likelihood, for a finite end
+
+
+@dataclass(frozen=True)
+class Form:
+    """The kind of splice to fit."""
+
+    pareto: bool = False
+    separate: bool = False
+    theta_floor: float = 0.0
+    xi_penalty: bool = False
+    open_ended: bool = False  # whether xi is 0, rather than negative, short of strong evidence
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,71 +62,109 @@ class Splice:
 
 
 class AtThreshold:
-    """The data split at a threshold, with the tail's current estimate."""
+    """The data split at a threshold, with the tail's current estimate.
+
+    That starts from `near`, a splice at another threshold. If rows straddle the threshold, it is
+    only a first guess unless `whole` gives a model of all the losses to share them out by.
+    """
 
     def __init__(
         self,
         merged: MergedRows,
         threshold: float,
-        pareto: bool,
-        theta_floor: float,
+        form: Form,
         near: Splice | None = None,
         accuracy: float = SEARCH,
+        whole: LossModel | None = None,
     ) -> None:
-        self.threshold, self.pareto, self.accuracy = threshold, pareto, accuracy
+        self.threshold, self.form, self.accuracy = threshold, form, accuracy
         body, excesses = _split(merged, threshold)
-        self.optimiser = Optimiser(body, theta_floor, threshold)
+        self._body_rows = body
         self.coupled = any(
             ((spans.right > threshold) & (spans.right < merged.upper)).any()
             for spans in (body.intervals, body.windows)
         )
-        small, self._offset = compress(excesses, np.inf, accuracy)
+        small, self._offset = compress(excesses, GPD_DETAIL, accuracy)
         seen, signed = small.intervals, small.signed_spans()
         width = signed.right - signed.left
         spans = records(TAIL_SPAN, len(signed), start=signed.left, width=width, count=signed.counts)
-        self.tail = TailData(small.values, small.counts, spans, small.upper, excesses.highest)
+        pull = USUAL_XI_SD**-2 if form.xi_penalty else 0.0
+        self.tail = TailData(small.values, small.counts, spans, small.upper, excesses.highest, pull)
+        self._optimiser: Optimiser | None = None
         if near is None:
             points = np.append(small.values, np.where(seen.right < np.inf, seen.right, seen.left))
             self.xi, self.sigma = 0.3, float(np.median(points[points > 0]))
         else:
             moved = near.sigma + near.xi * (threshold - near.threshold)
             self.xi, self.sigma = near.xi, max(moved, near.sigma / 10)
-        self._fit_tail(self._with_straddlers(None))
+        self._fit_tail(self._with_straddlers(whole))
 
-    def _with_straddlers(self, body: Candidate | None) -> TailData:
-        """The tail's own rows, and those that start in the body and end inside the tail."""
+    def _with_straddlers(self, body: Candidate | LossModel | None) -> TailData:
+        """The tail's own rows, and those that start in the body and end inside the tail.
+
+        They are shared out by a body, by a model of all the losses, or else evenly.
+        """
         if not self.coupled:
             return self.tail
-        optimiser, threshold = self.optimiser, self.threshold
-        lower = optimiser.merged.lower
-        spans = optimiser.nodes(threshold / 30 if body is None else body.theta, self.accuracy).spans
-        spans = spans[(spans["right"] > threshold) & (spans["right"] < optimiser.merged.upper)]
+        threshold, lower, upper = self.threshold, self._body_rows.lower, self._body_rows.upper
+        near = body if isinstance(body, Candidate) else threshold / 30
+        spans = self.optimiser.nodes(near, self.accuracy).spans
+        spans = spans[(spans["right"] > threshold) & (spans["right"] < upper)]
         left, width = spans["left"], spans["right"] - threshold
         if body is None:
             below = self._odds() * np.maximum(threshold - left, 0) / (threshold - lower)
-        else:
+        elif isinstance(body, Candidate):
             share = np.exp(body.model(lower, threshold).log_between(left, threshold)[0])
             below = np.exp(body.log_weights).sum() * share
+        else:
+            below = np.exp(body.log_between(left, threshold) - body.logsf(threshold))[0]
         more = records(TAIL_SPAN, left.size, width=width, count=spans["count"], body=below)
         return replace(self.tail, spans=np.concatenate([self.tail.spans, more], dtype=TAIL_SPAN))
 
     def _odds(self) -> float:
         """A first guess at the odds of body against tail."""
-        body = self.optimiser.merged
+        body = self._body_rows
         inside = body.counts.sum() + body.intervals.counts.sum()
         return float(inside / max(body.n - inside, 1.0))
 
     def _fit_tail(self, rows: TailData) -> None:
         found = (
-            rows.fit_pareto(self.threshold) if self.pareto else rows.fit_gpd(self.xi, self.sigma)
+            rows.fit_pareto(self.threshold)
+            if self.form.pareto
+            else rows.fit_gpd(self.xi, self.sigma)
         )
+        if self.form.open_ended and found[0] < 0:
+            exponential = rows.fit_exponential(found[1])
+            if rows.loglik(*found[:2]) - rows.loglik(*exponential[:2]) < _STRONG_EVIDENCE:
+                found = exponential
         self.xi, self.sigma, self.converged = found
-        xi, sigma, threshold, top = self.xi, self.sigma, self.threshold, rows.top
+        self.rows = rows
+        if self._optimiser is not None:
+            self._hand_over(self._optimiser)
+
+    def _hand_over(self, optimiser: Optimiser) -> None:
+        xi, sigma, threshold, top = self.xi, self.sigma, self.threshold, self.tail.top
 
         def share(right: Floats) -> Floats:
             return tail_shares(right - threshold, top, xi, sigma)
 
-        self.optimiser.set_tail(share, self.tail.loglik(xi, sigma) + self._offset)
+        optimiser.set_tail(share, self.tail_loglik)
+
+    @property
+    def tail_loglik(self) -> float:
+        """Of the rows that are wholly in the tail, given that they are, without any penalty."""
+        return replace(self.tail, pull=0.0).loglik(self.xi, self.sigma) + self._offset
+
+    @property
+    def optimiser(self) -> Optimiser:
+        """For the body. It is made on first use, because the tail alone seldom needs it."""
+        if self._optimiser is None:
+            form = self.form
+            self._optimiser = make_optimiser(
+                self._body_rows, form.separate, form.theta_floor, self.threshold
+            )
+            self._hand_over(self._optimiser)
+        return self._optimiser
 
     def moved(self, body: Candidate) -> Candidate:
         """A body from another threshold, as a start here."""
@@ -151,7 +203,8 @@ class AtThreshold:
 
 def _split(merged: MergedRows, threshold: float) -> tuple[MergedRows, MergedRows]:
     """The rows that reach below the threshold, and the excesses of those wholly above it."""
-    cut = int(np.searchsorted(merged.values, threshold, side="right"))
+    # With no body, a loss on the threshold has only the tail to belong to.
+    cut = int(np.searchsorted(merged.values, threshold, "right")) if threshold > merged.lower else 0
     below, above = [], []
     for spans in (merged.intervals, merged.windows):
         first = int(np.searchsorted(spans.left, threshold))

@@ -65,6 +65,19 @@ class Search:
             keep_best(self.above_lam, mixture)
         return mixture
 
+    def run(self) -> None:
+        """The whole search with a common scale."""
+        objective = self.objective
+        self.climb_down()
+        self.refine()
+        unlimited = min(self.found.values(), key=objective.score)
+        # So near the limit, the finer rungs that might have done better were out of reach.
+        self.limited |= unlimited.order > 0.9 * MAX_ORDER and not objective.order
+        if objective.lam or self.best_score() == np.inf:
+            self.extend_down(1)
+        if objective.lam:
+            self.balance()
+
     def climb_down(self) -> None:
         """Walk the ladder of scales."""
         optimiser = self.optimiser

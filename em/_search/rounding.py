@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from erlmix_dist._support.types import Flags
+from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._search.objective import Objective, keep_best
@@ -68,34 +68,39 @@ class Rounding:
             # What rounding all the rest at once would cost, by the complete-data information.
             cost = mixture.members * (stages - np.round(stages)) ** 2 / stages
             if not free.any() or (cost.sum() < _MARGIN and stages[free].min() > 30):
-                self.settle(replace(mixture, stages=np.round(stages)))
+                self.settle(self.optimiser.restaged(mixture, np.round(stages)))
                 return
             j = int(np.where(free, stages, np.inf).argmin())
             nearest = float(round(stages[j]))
-            while nearest in stages[~free]:
+            while self._taken(nearest, stages[~free]):
                 nearest += 1
             away = 1 if nearest >= stages[j] else -1
             self._push(mixture, _Branch(mixture, free, j, nearest - away, -away))
             mixture, free = self._fix(_Branch(mixture, free, j, nearest, away))
 
+    def _taken(self, stage: float, fixed: Floats) -> bool:
+        """With a common scale, two components cannot have the same stage."""
+        return not self.optimiser.separate and stage in fixed
+
     def _push(self, bound: Candidate, branch: _Branch) -> None:
-        if branch.value >= 1 and branch.value not in branch.parent.stages[~branch.free]:
+        if branch.value >= 1 and not self._taken(branch.value, branch.parent.stages[~branch.free]):
             heapq.heappush(self._queue, (self.objective.score(bound), next(self._ticket), branch))
 
     def _fix(self, branch: _Branch) -> tuple[Candidate, Flags]:
         parent, free = branch.parent, branch.free.copy()
-        stages, theta = parent.stages.copy(), parent.theta
-        if free.all() and parent.order > 1:
+        stages, start = parent.stages.copy(), parent
+        if free.all() and parent.order > 1 and not self.optimiser.separate:
             # Moving the first stage mostly moves along the ridge on which every mean stays put.
             ratio = min(max(branch.value / stages[branch.component], 0.8), 1.25)
-            stages, theta = np.maximum(stages * ratio, 1.0), theta / ratio
+            stages, start = (
+                np.maximum(stages * ratio, 1.0),
+                replace(parent, scales=parent.scales / ratio),
+            )
         stages[branch.component], free[branch.component] = branch.value, False
-        child = self.optimiser.newton(
-            Candidate.common(parent.log_weights, stages, theta), free, 0.004, 25
-        )
+        child = self.optimiser.newton(self.optimiser.restaged(start, stages), free, 0.004, 25)
         self._refits += 1
         if (
-            child.loglik < parent.loglik - _MARGIN
+            child.merit < parent.merit - _MARGIN
             or abs(branch.value - parent.stages[branch.component]) < 2
         ):
             self._push(child, replace(branch, value=branch.value + branch.onward))
@@ -104,11 +109,11 @@ class Rounding:
     def settle(self, mixture: Candidate) -> None:
         """Refit at whole stages, less any component that the iSCAD threshold would remove."""
         while True:
-            stages, which = np.unique(mixture.stages, return_inverse=True)
-            log_weights = np.log(np.bincount(which, np.exp(mixture.log_weights)) + 1e-300)
-            mixture = self.optimiser.newton(
-                Candidate.common(log_weights, stages, mixture.theta), False, 1e-3
-            )
+            if not self.optimiser.separate:
+                stages, which = np.unique(mixture.stages, return_inverse=True)
+                log_weights = np.log(np.bincount(which, np.exp(mixture.log_weights)) + 1e-300)
+                mixture = Candidate.common(log_weights, stages, mixture.theta)
+            mixture = self.optimiser.newton(mixture, False, 1e-3)
             support = self.objective.support(mixture)
             if mixture.order == 1 or support.min() > 1.001:
                 break
@@ -127,7 +132,7 @@ class Rounding:
                 for size in sorted({1, round(math.sqrt(mixture.stages[j]))}):
                     stages = mixture.stages.copy()
                     stages[j] = max(stages[j] + sign * size, 1)
-                    self.settle(replace(mixture, stages=stages))
+                    self.settle(self.optimiser.restaged(mixture, stages))
                     budget -= 1
             if self.found[mixture.order] is not mixture:
                 waiting.append(self.found[mixture.order])

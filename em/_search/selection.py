@@ -15,13 +15,24 @@ from erlmix_dist._support.warnings import TiesWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE, Optimiser
 from erlmix_dist.em._engine.penalty import check_lam
+from erlmix_dist.em._engine.separate import SeparateOptimiser
 from erlmix_dist.em._search import ties
+from erlmix_dist.em._search.growth import Growth
 from erlmix_dist.em._search.ladder import Search
 from erlmix_dist.em._search.objective import LEAST_MEMBERS, MAX_ORDER, Objective, record
 from erlmix_dist.em._search.rounding import Rounding
 
 _BRANCHES = 150  # refits that the rounding may spend after its first pass
 LIMITS = f"about {MAX_ORDER} components and stage {MAX_FITTED_STAGE:,}"
+
+
+def make_optimiser(
+    merged: MergedRows, separate: bool, theta_floor: float = 0.0, threshold: float | None = None
+) -> Optimiser:
+    """For separate scales or a common one. Only the latter has a floor."""
+    if separate:
+        return SeparateOptimiser(merged, threshold=threshold)
+    return Optimiser(merged, theta_floor, threshold)
 
 
 def make_objective(n: float, criterion: str, order: int | None, lam: float | None) -> Objective:
@@ -48,7 +59,10 @@ class Selection:
         """The best candidate of each order near the chosen one."""
         found = {**self.rounding.found, chosen.order: chosen}
         return [
-            {**record(found[order], n, more_parameters), "chosen": order == chosen.order}
+            {
+                **record(found[order], n, more_parameters, self.search.objective.separate),
+                "chosen": order == chosen.order,
+            }
             for order in sorted(found)
         ]
 
@@ -62,22 +76,18 @@ def select(
     # likelihood is bounded: in a band, or above a floor on theta.
     exact = np.minimum(merged.counts[: 3 * MAX_ORDER], 3 if optimiser.theta_floor else 1).sum()
     rows = exact + np.minimum(merged.intervals.counts, 3).sum()
-    objective = replace(objective, max_order=min(max(int(rows) // 3, 1), MAX_ORDER))
+    most = min(max(int(rows) // (4 if optimiser.separate else 3), 1), MAX_ORDER)
+    objective = replace(objective, max_order=most, separate=optimiser.separate)
     search, rounding = Search(optimiser, objective), Rounding(optimiser, objective)
-    search.climb_down()
-    search.refine()
-    unlimited = min(search.found.values(), key=objective.score)
-    # So near the limit, the finer rungs that might have done better were out of reach.
-    search.limited |= unlimited.order > 0.9 * MAX_ORDER and not objective.order
-    if objective.lam or search.best_score() == np.inf:
-        search.extend_down(1)
-    if objective.lam:
-        search.balance()
+    if isinstance(optimiser, SeparateOptimiser):
+        Growth(optimiser, search, rounding).run()
+    else:
+        search.run()
     for seed in (*seeds, *search.balanced):
         if not optimiser.spikes(seed):
             rounding.settle(seed)
     relaxed = [*search.found.values(), *search.above_lam.values()]
-    rounding.run(relaxed, _BRANCHES if rivals else _BRANCHES // 5)
+    rounding.run(relaxed, _BRANCHES if rivals and not optimiser.separate else _BRANCHES // 5)
     if objective.lam:
         rounding.climb(10 * _BRANCHES)
     best = rounding.best()
@@ -89,7 +99,7 @@ def select(
         )
     if optimiser.sharpen_for(best):
         return select(optimiser, objective, rivals, seeds)
-    if rivals:
+    if rivals and not optimiser.separate:
         search.extend_down(best.order - 3)
         for order, mixture in sorted(search.found.items()):
             wanted = abs(order - best.order) <= 3 and (
@@ -122,6 +132,20 @@ class Floor:
     def report(self, theta: float) -> None:
         if self.message and (self.urgent or theta < 1.1 * self.theta):
             warn(self.message, TiesWarning)
+
+
+def choose_floor(
+    merged: MergedRows, criterion: str, separate: bool, given: float | None, below: float = np.inf
+) -> Floor:
+    """`tie_floor`, unless a floor is given. Separate scales have none, so heaps become spikes."""
+    if given is not None:
+        return Floor(given)
+    if not separate:
+        return tie_floor(merged, criterion, below)
+    masses = ties.point_masses(merged)
+    return (
+        Floor(0.0, ties.describe_masses(merged, masses, True), True) if masses.size else Floor(0.0)
+    )
 
 
 def tie_floor(merged: MergedRows, criterion: str, below: float = np.inf) -> Floor:

@@ -9,17 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from erlmix_dist._data.heaps import around, grid_steps, towering
 from erlmix_dist._data.merged import MergedRows, Spans, distinct_values
 from erlmix_dist._support.types import Floats, Ints
 
-_NEIGHBOURS = np.r_[-10:0, 1:11]
 _FEW_ROWS = 10  # so few tied rows cannot pay for a spike
-
-
-def _around(values: Floats, places: Ints) -> Floats:
-    """The entries next to each place, mirrored at the ends."""
-    last = values.size - 1
-    return values[np.clip(last - np.abs(last - np.abs(places[:, None] + _NEIGHBOURS)), 0, last)]
 
 
 def _grid_floor(values: Floats, counts: Floats, lower: float) -> float:
@@ -32,8 +26,7 @@ def _grid_floor(values: Floats, counts: Floats, lower: float) -> float:
     rough = (values[beside + 1] - values[beside]) ** 2 / values[tied]
     if tied.size > 2000:
         tied = tied[np.argpartition(rough, -2000)[-2000:]]
-    ends = np.clip(tied[:, None] + np.arange(-10, 10), 0, values.size - 2)
-    step = (values[ends + 1] - values[ends]).min(axis=1)
+    step = grid_steps(values, tied)
     need = step * (step / np.maximum(values[tied], step))  # the theta at which sd = step
     rank = np.argsort(-need, kind="stable")
     first = int(np.searchsorted(np.cumsum(counts[tied][rank] - 1), _FEW_ROWS))
@@ -60,19 +53,13 @@ def resolution_floor(merged: MergedRows) -> float:
 
 def point_masses(merged: MergedRows, share: float = 0.01) -> Ints:
     """The places of values that hold this share of the rows, and far more than their neighbours."""
-    places = np.flatnonzero(merged.counts >= max(share * merged.n, _FEW_ROWS if share else 5))
-    if places.size == 0:
-        return places
-    # The nearest four keep the top of a steep but smooth histogram from counting as a heap.
-    around = _around(merged.counts, places)
-    usual = np.maximum(np.median(around, axis=1), np.median(around[:, 8:12], axis=1))
-    return places[merged.counts[places] > 5 * usual]
+    return towering(merged.counts, max(share * merged.n, _FEW_ROWS if share else 5))
 
 
 def without_heaps(merged: MergedRows) -> MergedRows:
     """The data with every heaped value cut down to the count of its neighbours."""
     places, counts = point_masses(merged, share=0.0), merged.counts.copy()
-    counts[places] = np.median(_around(merged.counts, places), axis=1)
+    counts[places] = np.median(around(merged.counts, places), axis=1)
     return replace(merged, counts=counts)
 
 
@@ -85,14 +72,16 @@ def as_one_sample(merged: MergedRows, below: float) -> MergedRows:
     return MergedRows(merged.values[kept], counts, none, window, merged.lower, upper)
 
 
-def describe_masses(merged: MergedRows, places: Ints) -> str:
+def describe_masses(merged: MergedRows, places: Ints, separate: bool = False) -> str:
     """The warning for data with point masses."""
     largest = places[np.argsort(-merged.counts[places], kind="stable")]
     named = [f"{merged.values[i]:.10g} ({merged.counts[i] / merged.n:.1%})" for i in largest[:6]]
     more = f" and {places.size - 6} more" if places.size > 6 else ""
+    effect = "smooths them over and keeps its components as wide as the other data support"
+    effect = "may put a narrow spike on each" if separate else effect
     return (
         f"The data have point masses (tied values) at {', '.join(named)}{more}. A density cannot "
-        "describe them, so the fit smooths them over and keeps its components as wide as the other "
-        "data support. Remove those rows and model them separately as fixed amounts; or, if they "
+        f"describe them, so the fit {effect}. "
+        "em.fit_auto and point_masses='auto' model them as fixed amounts. If they "
         "are rounded amounts or policy limits, declare resolution= or censored= in Observations."
     )

@@ -1,12 +1,13 @@
 """Replacing many rows by a few weighted nodes with almost the same likelihood.
 
-For every mixture with scale `theta` or more, each term of the log-likelihood is smooth in
-sqrt(x / theta), and in log x near 0. So a two-point Gauss rule in each narrow bin can stand for
+For every mixture within a given `Detail`, each term of the log-likelihood is smooth on the axis
+of `Detail.warp`. So a two-point Gauss rule in each narrow bin can stand for
 the bin's rows, with an error of the order of rows * width ** 4.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,31 @@ SEARCH, FINE = 1.0, 1e-3  # what rows * width ** 4 may reach in a bin
 _NO_BREAKS = np.empty(0)
 
 
+class Detail(NamedTuple):
+    """The narrowest components that nodes must serve: by their common scale, or by their stage."""
+
+    theta: float = math.inf
+    stage: float = 0.0
+
+    def warp(self, x: Floats) -> Floats:
+        """An axis on which the narrowest component is about equally wide everywhere."""
+        return np.sqrt(x / self.theta) + (1 + math.sqrt(self.stage)) * np.log(x) / 2
+
+    def deviation(self, x: Floats) -> Floats:
+        """The standard deviation of the narrowest component at each amount."""
+        return np.sqrt(x * np.minimum(x / max(self.stage, 1.0), self.theta))
+
+
+GPD_DETAIL = Detail()
+
+
 @jit
 def _gauss_nodes(
-    x: Floats, counts: Floats, theta: float, tolerance: float, breaks: Floats
+    x: Floats, counts: Floats, theta: float, stage: float, tolerance: float, breaks: Floats
 ) -> tuple[Floats, Floats]:
     """Nodes and weights for sorted x. No bin holds values on both sides of a break.
 
-    With theta = inf the bins suit a GPD: they also shrink towards the largest value, near which
+    The bins for `GPD_DETAIL` also shrink towards the largest value, near which
     a tail with negative xi ends.
     """
     nodes, weights = np.empty(x.size), np.empty(x.size)
@@ -35,8 +54,8 @@ def _gauss_nodes(
         while wall < breaks.size and breaks[wall] < start:
             wall += 1
         end = breaks[wall] if wall < breaks.size else math.inf
-        stretch = (math.sqrt(start / theta) + 1) / (2 * start)
-        room = (x[-1] - start) * widest / 4 if theta == math.inf else math.inf
+        stretch = (math.sqrt(start / theta) + math.sqrt(stage) + 1) / (2 * start)
+        room = (x[-1] - start) * widest / 4 if theta == math.inf and stage == 0 else math.inf
         m0, m1, m2, m3 = counts[first], 0.0, 0.0, 0.0
         stop = first + 1
         while stop < x.size and x[stop] <= end and x[stop] - start < room:
@@ -64,20 +83,22 @@ def _gauss_nodes(
 
 
 def gauss_nodes(
-    x: Floats, counts: Floats, theta: float, tolerance: float, breaks: Floats = _NO_BREAKS
+    x: Floats, counts: Floats, detail: Detail, tolerance: float, breaks: Floats = _NO_BREAKS
 ) -> tuple[Floats, Floats]:
     """Nodes and weights that stand for sorted values with counts."""
-    return _gauss_nodes(plain(x), plain(counts), float(theta), tolerance, plain(breaks))
+    return _gauss_nodes(
+        plain(x), plain(counts), float(detail.theta), float(detail.stage), tolerance, plain(breaks)
+    )
 
 
-def _sigma_points(spans: Spans, theta: float, tolerance: float, breaks: Floats) -> Spans:
+def _sigma_points(spans: Spans, detail: Detail, tolerance: float, breaks: Floats) -> Spans:
     """Intervals with two free ends: four in each cell, with the cell's mean and covariance."""
     budget = 100 if tolerance >= SEARCH else 5000
     if len(spans) <= 2 * budget:
         return spans
     coordinates = np.log([spans.left, spans.right - spans.left])
     ends = np.array([spans.left, spans.right])
-    warped, side = np.sqrt(ends / theta) + np.log(ends) / 2, np.searchsorted(breaks, ends)
+    warped, side = detail.warp(ends), np.searchsorted(breaks, ends)
     step = 0.25 * tolerance**0.125
     while True:
         first, second = np.floor(warped / step) * (breaks.size + 1) + side
@@ -115,20 +136,20 @@ def _log_widths(spans: Spans) -> float:
 
 
 def _compress_spans(
-    spans: Spans, merged: MergedRows, theta: float, tolerance: float, breaks: Floats
+    spans: Spans, merged: MergedRows, detail: Detail, tolerance: float, breaks: Floats
 ) -> tuple[Spans, float]:
     if len(spans) <= 4:
         return spans, 0.0
     open_above = spans.right == merged.upper
     open_below = (spans.left == merged.lower) & ~open_above
     above, below = spans[open_above], spans[open_below]
-    left, above_counts = gauss_nodes(above.left, above.counts, theta, tolerance, breaks)
-    right, below_counts = gauss_nodes(below.right, below.counts, theta, tolerance, breaks)
+    left, above_counts = gauss_nodes(above.left, above.counts, detail, tolerance, breaks)
+    right, below_counts = gauss_nodes(below.right, below.counts, detail, tolerance, breaks)
     nodes = _joined(
         [
             Spans(left, np.full(left.size, merged.upper), above_counts),
             Spans(np.full(right.size, merged.lower), right, below_counts),
-            _sigma_points(spans[~open_above & ~open_below], theta, tolerance, breaks),
+            _sigma_points(spans[~open_above & ~open_below], detail, tolerance, breaks),
         ]
     )
     # A log mass is the log width, which no parameter affects, plus something smooth.
@@ -136,17 +157,17 @@ def _compress_spans(
 
 
 def compress(
-    merged: MergedRows, theta: float, tolerance: float = SEARCH, breaks: Floats = _NO_BREAKS
+    merged: MergedRows, detail: Detail, tolerance: float = SEARCH, breaks: Floats = _NO_BREAKS
 ) -> tuple[MergedRows, float]:
-    """A small merged for scales near `theta` or above, and a constant to add to its loglik.
+    """A few rows that serve this much detail, and a constant to add to its loglik.
 
     `breaks` are the sorted amounts at which the density may jump.
     """
-    values, counts = gauss_nodes(merged.values, merged.counts, theta, tolerance, breaks)
+    values, counts = gauss_nodes(merged.values, merged.counts, detail, tolerance, breaks)
     intervals, offset = merged.intervals, 0.0
     if len(intervals):
         width = intervals.right - intervals.left
-        scale = np.sqrt(intervals.left * np.minimum(intervals.left, theta))
+        scale = detail.deviation(intervals.left)
         narrow = width < 0.02 * tolerance**0.25 * scale
         narrow &= np.searchsorted(breaks, intervals.left) == np.searchsorted(
             breaks, intervals.right
@@ -156,11 +177,11 @@ def compress(
             middle = (intervals.left + width / 2)[narrow]
             order = np.argsort(middle)
             more = gauss_nodes(
-                middle[order], intervals.counts[narrow][order], theta, tolerance, breaks
+                middle[order], intervals.counts[narrow][order], detail, tolerance, breaks
             )
             values, counts = np.append(values, more[0]), np.append(counts, more[1])
             intervals, offset = intervals[~narrow], _log_widths(intervals[narrow])
-    intervals, gained = _compress_spans(intervals, merged, theta, tolerance, breaks)
-    windows, lost = _compress_spans(merged.windows, merged, theta, tolerance, breaks)
+    intervals, gained = _compress_spans(intervals, merged, detail, tolerance, breaks)
+    windows, lost = _compress_spans(merged.windows, merged, detail, tolerance, breaks)
     small = replace(merged, values=values, counts=counts, intervals=intervals, windows=windows)
     return small, offset + gained - lost

@@ -35,9 +35,6 @@ class Empirical(Priceable):
     horizon: float = np.inf
     reason: str = ""
 
-    def _priceable(self) -> Empirical:
-        return self
-
     def why_undefined(self) -> str:
         return f"Some empirical values are NaN: {self.reason}."
 

@@ -7,11 +7,12 @@ and makes a count the same as repeated rows.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.types import Flags, Floats, Ints
 
 _BLOCK = 1 << 18
@@ -76,12 +77,41 @@ class MergedRows:
             np.append(seen.counts, -windows.counts),
         )
 
-    def complete_size(self, model: LossModel) -> float:
+    def rough_amounts(self, cut: float) -> tuple[Floats, Floats]:
+        """Ascending amounts up to `cut`, with counts, that show roughly where the losses are."""
+        spans = self.intervals
+        # A censored loss is somewhere above its bound: put it not far above.
+        right = np.minimum(np.where(spans.right < np.inf, spans.right, 2 * spans.left), cut)
+        inside = [spans.left + share * (right - spans.left) for share in (0.25, 0.75)]
+        counts = np.concatenate([self.counts, spans.counts / 2, spans.counts / 2])
+        if len(spans) == 0:
+            return self.values, counts
+        return distinct_values(np.concatenate([self.values, *inside]), counts)
+
+    def log_moments(self, cut: float) -> tuple[float, float]:
+        """Roughly, the mean and the standard deviation of the log loss."""
+        amounts, counts = self.rough_amounts(cut)
+        logs = np.log(amounts)
+        centre = float(np.average(logs, weights=counts))
+        return centre, max(math.sqrt(np.average((logs - centre) ** 2, weights=counts)), 1e-4)
+
+    def narrow_bands(self, at: Floats, half: Floats, cut: float = np.inf) -> tuple[Floats, Floats]:
+        """The ends of bands around these losses, inside every window that holds the loss."""
+        lowers, tops = self.windows.left, np.unique(np.r_[self.windows.right, cut])
+        left = np.maximum(at - half, lowers[np.searchsorted(lowers, at, "right") - 1])
+        return left, np.minimum(at + half, tops[np.searchsorted(tops, at)])
+
+    def without(self, places: Floats) -> MergedRows:
+        """Less the exact losses on these places. The windows stay as they are."""
+        kept = ~np.isin(self.values, places)
+        return replace(self, values=self.values[kept], counts=self.counts[kept])
+
+    def complete_size(self, model: WithMasses) -> float:
         """The sample size if no row's own window had hidden any loss from the widest one."""
         seen = np.exp(model.log_between(self.windows.left, self.windows.right, closed=True)[0])
         return float(self.windows.counts @ (1 / np.maximum(seen, 1e-100)))
 
-    def loglik(self, model: LossModel) -> Floats:
+    def loglik(self, model: WithMasses) -> Floats:
         """The log-likelihood of each draw."""
         total = np.zeros(len(model))
         step = max(_BLOCK // len(model), 1)

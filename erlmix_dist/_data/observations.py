@@ -15,14 +15,13 @@ from erlmix_dist._data.merged import MergedRows, distinct_pairs, merge
 from erlmix_dist._distributions.base import (
     AtomicDistribution,
     HasDistribution,
-    LossDistribution,
-    model_of,
+    any_model_of,
     unwrapped,
 )
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
 from erlmix_dist._support.checks import refuse_rows
-from erlmix_dist._support.types import Flags, Floats, Numbers
+from erlmix_dist._support.types import Flags, Floats, Numbers, SciPyDistribution
 
 _BLOCK = 1 << 18
 
@@ -69,7 +68,8 @@ class Observations:
     Parameters
     ----------
     values : array of shape (rows,)
-        The amounts, from the ground up: before any deductible is taken off.
+        The amounts, from the ground up: before any deductible is taken off. Zeros are allowed,
+        and need a fit with point masses.
     censored : array of booleans or 0/1, optional
         True where the value is only a lower bound, as at a policy limit.
     lower, upper : float or array
@@ -188,13 +188,6 @@ class Observations:
     def _finish(
         self, left: Floats, right: Floats, lower: Floats, upper: Floats, counts: Numbers
     ) -> None:
-        zeros = right == 0
-        refuse_rows(
-            zeros,
-            lambda _: f"The data hold {np.count_nonzero(zeros):,} zero value(s), starting",
-            "Zeros need a model of their own, such as a probability of no loss: fit the positive "
-            "values. If they are small amounts rounded down, declare the resolution.",
-        )
         times = _per_row("counts", 1 if counts is None else counts, left.size)
         if counts is not None:
             refuse_rows(times < 0, lambda i: f"counts is negative ({times[i]:g})")
@@ -238,18 +231,23 @@ class Observations:
     def _priceable(self) -> Empirical:
         return self._empirical
 
-    def loglik(self, dist: LossDistribution | HasDistribution) -> float:
-        """The exact log-likelihood of a distribution or a `Fit`, given each row's own window."""
+    def loglik(self, dist: SciPyDistribution | HasDistribution) -> float:
+        """The exact log-likelihood, given each row's own window.
+
+        `dist` is a `Fit`, or any continuous SciPy distribution of positive values. A loss on one
+        of its point masses counts by that probability, and any other by the density.
+        """
         given = unwrapped(dist)
-        if isinstance(given, AtomicDistribution):
+        if any(isinstance(d, AtomicDistribution) for d in (given, getattr(given, "dist", None))):
             raise ValueError(
                 "Pass the distribution before censor(): the data say what is censored."
             )
-        if not isinstance(given, LossDistribution):
+        if (model := any_model_of(given)) is None:
             raise TypeError(
-                f"dist must be an ErlangMixture, an ErlangGPD or a Fit, not {type(dist).__name__}."
+                f"dist must be a Fit or a SciPy distribution, not {type(dist).__name__}."
             )
-        return float(self._merged.loglik(model_of(given))[0])
+        refuse_zeros(self, model.places)
+        return float(self._merged.loglik(model)[0])
 
 
 # What a fitter takes, and its truncation bounds.
@@ -266,6 +264,18 @@ def merged_rows(data: Observations) -> MergedRows:
 def empirical(data: Observations) -> Empirical:
     """The data's own estimate of the distribution."""
     return data._empirical
+
+
+def refuse_zeros(data: Observations, places: Floats | tuple[()] = ()) -> None:
+    """Zeros need a point mass among these places: a density gives them no probability."""
+    if 0 not in places and data.right.min() == 0:
+        zeros = (data.right == 0) & (data.counts > 0)
+        refuse_rows(
+            zeros,
+            lambda _: f"The data hold {np.count_nonzero(zeros):,} zero value(s), starting",
+            "Zeros need a model of their own: em.fit_auto and point_masses=[0] give them a "
+            "probability. If they are small amounts rounded down, declare the resolution.",
+        )
 
 
 def recounted(data: Observations, counts: Floats) -> Observations:

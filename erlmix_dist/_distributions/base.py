@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +14,9 @@ from scipy import stats
 from erlmix_dist._distributions import closure
 from erlmix_dist._distributions.expect import Function, Integral
 from erlmix_dist._distributions.moments import central_moment
+from erlmix_dist._model.foreign import Foreign, SciPyDensity, check_continuous, is_scipy
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Flags, Floats, Numbers, Seed, Values
 from erlmix_dist._support.warnings import ErlmixWarning, TailWarning, warn
@@ -28,7 +31,11 @@ def pointwise(method: Callable[..., Floats], *arguments: Numbers) -> Floats:
 
 
 class LossDistribution(stats.rv_continuous):
-    """A distribution of losses whose parameters are fixed when it is built."""
+    """A distribution of losses whose parameters are fixed when it is built.
+
+    `cdf`, `sf`, the quantiles, the moments and the risk measures all count any point masses. At
+    one of them `pdf` gives its probability, as `pm.Censored` does, so that it is the likelihood.
+    """
 
     _model: LossModel
 
@@ -246,11 +253,7 @@ class LossDistribution(stats.rv_continuous):
 
 
 class AtomicDistribution(LossDistribution):
-    """What `dist.censor` and `compound` return: point masses, and no parameters to read.
-
-    `cdf`, `sf`, the quantiles, the moments and the risk measures all count the point masses. At
-    one of them `pdf` gives its probability, as `pm.Censored` does, so that it is the likelihood.
-    """
+    """What `dist.censor` and `compound` return: it has no parameters to read."""
 
     def __init__(self, model: LossModel, *, seed: Seed = None) -> None:
         self._start(model, "erlang_atomic", seed)
@@ -286,3 +289,29 @@ def model_of(dist: LossDistribution) -> LossModel:
 def arguments_of(dist: LossDistribution) -> dict[str, Any]:
     """Constructor arguments that rebuild a distribution exactly."""
     return dist._arguments()
+
+
+def any_model_of(thing: Any) -> WithMasses | None:
+    """The model of a `Fit` or of any distribution, ours or SciPy's. None for anything else."""
+    dist = unwrapped(thing)
+    if isinstance(dist, LossDistribution):
+        return dist._model
+    if isinstance(frozen := getattr(dist, "dist", None), LossDistribution):
+        _, loc, scale = frozen._parse_args(*dist.args, **dist.kwds)
+        if checks.number("loc", loc) == 0:
+            return frozen._model.rescaled(checks.positive("scale", scale))
+        if frozen.atoms:
+            raise ValueError("A distribution with point masses cannot be shifted by loc here.")
+    if not is_scipy(dist):
+        return None
+    check_continuous(dist)
+    return Foreign(SciPyDensity(dist))
+
+
+def within(model: WithMasses, lower: float, upper: float) -> WithMasses:
+    """The model given that the loss is in the window."""
+    if isinstance(model, Foreign):
+        return Foreign(replace(model.density, lower=lower, upper=upper), model.masses)
+    assert isinstance(model, LossModel)
+    low, high = model.support()
+    return model if lower <= low and high <= upper else closure.conditioned(model, lower, upper)

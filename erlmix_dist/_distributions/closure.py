@@ -62,7 +62,8 @@ def _excess_body(model: LossModel, retention: float, lower: float, upper: float)
     """The untruncated components of the excess over `retention`, for use in [lower, upper]."""
     log_weights, stages, scales = log_weights_of(model), model.body.stages[0], model.body.scales[0]
     parts = []
-    check_stage_count(stages.max(), "Use truncate(lower=retention) and subtract the retention.")
+    longest = sum(stages[scales == scale].max() for scale in np.unique(scales))
+    check_stage_count(longest, "Use truncate(lower=retention) and subtract the retention.")
     for scale in np.unique(scales):
         ours = scales == scale
         left = _remaining_stages(plain(log_weights[ours]), plain(stages[ours]), retention / scale)
@@ -97,16 +98,25 @@ def _continuous_within(model: LossModel, low: float, high: float, shift: float) 
     return LossModel.build(normalise(log_weights), stages, scales, low - shift, high - shift, tail)
 
 
-def conditioned(model: LossModel, low: float, high: float, shift: float = 0.0) -> LossModel:
-    """X - shift, given low <= X <= high."""
-    if not model.continuous.log_between(low, high).item() > -np.inf:
+def conditioned(model: LossModel, low: float, high: float, excess: bool = False) -> LossModel:
+    """X given low <= X <= high. For the `excess`, X - low given low < X <= high."""
+    log_rest = (model.log_rest + model.continuous.log_between(low, high)).item()
+    if not log_rest > -np.inf:
         start, end = model.support()
+        only = " but point masses" * bool(model.log_between(low, high, not excess) > -np.inf)
         raise ValueError(
             f"The window from lower={max(low, model.lower[0]):g} to "
-            f"upper={min(high, model.upper[0]):g} holds no mass: "
+            f"upper={min(high, model.upper[0]):g} holds no mass{only}: "
             f"the support is [{start:g}, {end:g}]."
         )
-    return _continuous_within(model, low, high, shift)
+    shift = low if excess else 0.0
+    rest = _continuous_within(model, low, high, shift)
+    if model.masses is None:
+        return rest
+    places, log_window = model.places, model.log_between(low, high, not excess).item()
+    kept = (places > low if excess else places >= low) & (places <= high)
+    logs = model.masses.log_probabilities[0, kept] - log_window
+    return rest.with_masses(places[kept] - shift, logs, log_rest - log_window)
 
 
 def clipped(model: LossModel, floor: float, cap: float) -> LossModel:
@@ -124,7 +134,10 @@ def laplace(model: LossModel, s: Floats) -> Floats:
     """E[exp(-s X)] for each s."""
     if not np.isfinite(s).all():
         raise ValueError("s must be finite.")
-    return np.array([_laplace_of_body(model, at) + _laplace_of_tail(model, at) for at in s])
+    rest = np.array([_laplace_of_body(model, at) + _laplace_of_tail(model, at) for at in s])
+    with np.errstate(over="ignore"):
+        masses = sum(np.exp(log - s * at)[0] for at, log in model.each_mass())
+    return np.exp(model.log_rest[0]) * rest + masses
 
 
 def _laplace_of_body(model: LossModel, s: float) -> float:

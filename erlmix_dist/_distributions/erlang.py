@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -25,9 +27,12 @@ class LogShares:
 
 
 def _components(
-    weights: Numbers, stages: Numbers, theta: float, lower: float, cut: float
-) -> tuple[Floats, Ints]:
-    """Checked log truncated weights and stages."""
+    weights: Numbers, stages: Numbers, theta: Numbers, lower: float, cut: float
+) -> tuple[Floats, Ints, Floats]:
+    """Checked log truncated weights, stages and scales."""
+    scales = checks.floats("theta", theta)
+    for scale in scales.ravel():
+        checks.positive("theta", scale)
     exact = isinstance(weights, LogShares)
     values = weights.values if exact else log(checks.weights("weights", weights))
     whole = checks.stages(stages)
@@ -36,9 +41,36 @@ def _components(
             "weights and stages must be one-dimensional and of the same length, "
             f"but have shapes {values.shape} and {whole.shape}."
         )
+    if scales.shape not in ((), whole.shape):
+        raise ValueError(
+            f"theta must be a single number or have one for each of the {whole.size} components, "
+            f"but has shape {scales.shape}."
+        )
     if not exact and lower < cut:
-        values = normalise(values + window_log_masses(whole, theta, lower, cut))
-    return values, whole
+        values = normalise(values + window_log_masses(whole, scales, lower, cut))
+    return values, whole, scales
+
+
+def _checked_masses(
+    masses: Mapping[float, float], lower: float, upper: float
+) -> dict[float, float]:
+    """The point masses that have any probability, by ascending place."""
+    if not hasattr(masses, "items"):
+        raise TypeError("Point masses are a dict of probabilities by amount, like {0: 0.3}.")
+    checked = {}
+    for place, probability in masses.items():
+        place = checks.number("A point mass's amount", place)
+        probability = checks.number(f"The probability at {place:.10g}", probability)
+        if not (lower <= place <= upper and place < np.inf):
+            raise ValueError(
+                f"The point mass at {place:.10g} is outside [{lower:.10g}, {upper:.10g}]."
+            )
+        if probability < 0:
+            raise ValueError(f"The probability at {place:.10g} is negative ({probability:g}).")
+        checked[place] = probability
+    if not (total := math.fsum(checked.values())) < 1:
+        raise ValueError(f"The point masses must sum to less than 1, but sum to {total:.6g}.")
+    return {place: checked[place] for place in sorted(checked) if checked[place] > 0}
 
 
 class ErlangFamily(LossDistribution):
@@ -46,9 +78,20 @@ class ErlangFamily(LossDistribution):
 
     _model: LossModel
 
+    def _build(
+        self, model: LossModel, masses: Mapping[float, float] | None, name: str, seed: Seed
+    ) -> None:
+        given = {} if masses is None else masses
+        self._atoms = _checked_masses(given, model.lower[0], model.upper[0])
+        if self._atoms:
+            places, probabilities = np.transpose(list(self._atoms.items()))
+            log_rest = math.log1p(-math.fsum(probabilities))
+            model = model.with_masses(places, np.log(probabilities), log_rest)
+        self._start(model, name, seed)
+
     @classmethod
     def from_truncated_weights(
-        cls, truncated_weights: ArrayLike, stages: ArrayLike, theta: float, **others: Any
+        cls, truncated_weights: ArrayLike, stages: ArrayLike, theta: ArrayLike, **others: Any
     ) -> Self:
         """Build from each component's share inside the window: the papers' pi or beta."""
         shares = LogShares(log(checks.weights("truncated_weights", truncated_weights)))
@@ -78,9 +121,15 @@ class ErlangFamily(LossDistribution):
         return self._model.order
 
     @property
-    def theta(self) -> float:
-        """The common scale, in the unit of the losses."""
-        return float(self._model.body.scales[0, 0])
+    def theta(self) -> float | Floats:
+        """The scale, in the unit of the losses: one number, or one for each component."""
+        scales = self._model.body.scales[0]
+        return checks.read_only(scales) if self._model.separate else float(scales[0])
+
+    @property
+    def atoms(self) -> dict[float, float]:
+        """The probability of each point mass, by its place."""
+        return dict(self._atoms)
 
     @property
     def lower(self) -> float:
@@ -95,19 +144,35 @@ class ErlangFamily(LossDistribution):
     def _arguments(self) -> dict[str, Any]:
         shares = LogShares(self._model.body.log_shares[0])
         names = ("stages", "theta", "lower", "upper")
-        return {"weights": shares, **{name: getattr(self, name) for name in names}}
+        masses = {"point_masses": self.atoms} if self._atoms else {}
+        return {"weights": shares, **{name: getattr(self, name) for name in names}, **masses}
 
     def __repr__(self) -> str:
         def short(values: Numbers) -> str:
             shown = [f"{value:.6g}" for value in values]
             return f"[{', '.join(shown if len(shown) <= 24 else [*shown[:4], '...', shown[-1]])}]"
 
+        def text(value: Any) -> str:
+            if isinstance(value, dict):
+                return f"{{{', '.join(f'{at:.10g}: {mass:.6g}' for at, mass in value.items())}}}"
+            return short(value) if np.ndim(value) else format(value, ".7g")
+
         arguments = {**self._arguments(), "weights": self.weights}
-        parts = [
-            f"{name}={short(value) if np.ndim(value) else format(value, '.7g')}"
-            for name, value in arguments.items()
-        ]
+        parts = [f"{name}={text(value)}" for name, value in arguments.items()]
         return f"{type(self).__name__}({', '.join(parts)})"
+
+    def with_point_masses(self, masses: Mapping[float, float]) -> Self:
+        """The distribution with these probabilities on these amounts, in place of any it has.
+
+        The body and the tail keep their parameters, and share the probability that is left.
+
+        Examples
+        --------
+        >>> dist = ErlangMixture([1], [2], 500.0).with_point_masses({0: 0.3, 1204: 0.1})
+        >>> print(round(dist.mean(), 6))
+        720.4
+        """
+        return type(self)(**{**self._updated_ctor_param(), "point_masses": masses})
 
     def truncate(self, lower: float | None = None, upper: float | None = None) -> ErlangFamily:
         """X given that it lies in [lower, upper]. A bound outside the present window does nothing.
@@ -121,7 +186,7 @@ class ErlangFamily(LossDistribution):
     def excess(self, retention: float) -> ErlangFamily:
         """X - retention given X > retention (Verbelen et al. 2015, section 5.3).
 
-        The result has the same `theta`. Above its threshold a splice gives a plain GPD, which is
+        The result has the same scales. Above its threshold a splice gives a plain GPD, which is
         an `ErlangGPD` with `tail_prob` 1.
         """
         shift = checks.number("retention", retention)
@@ -130,7 +195,7 @@ class ErlangFamily(LossDistribution):
                 f"retention must be at least 0 and below the top of the support ({self.b:g}), "
                 f"but is {shift:g}."
             )
-        return distribution_of(closure.conditioned(self._model, shift, np.inf, shift), padded=True)
+        return distribution_of(closure.conditioned(self._model, shift, np.inf, True), padded=True)
 
     def laplace(self, s: ArrayLike) -> Values:
         """The Laplace transform E[exp(-s X)] for real s. It is inf where that diverges."""
@@ -138,7 +203,7 @@ class ErlangFamily(LossDistribution):
 
 
 class ErlangMixture(ErlangFamily):
-    """A mixture of Erlang distributions with a common scale, optionally truncated.
+    """A mixture of Erlang distributions, optionally truncated and with point masses.
 
     The density is proportional to sum_j weights[j] * gamma.pdf(x, stages[j], scale=theta) on
     [lower, upper] (Yin and Lin 2016, equations 1.1 and 2.1). An instance is ready to use, like
@@ -151,10 +216,12 @@ class ErlangMixture(ErlangFamily):
         Mixing weights before truncation. Weights rounded for print are rescaled to sum to 1.
     stages : array of shape (order,)
         Whole-number shape parameters.
-    theta : float
-        The common scale, in the unit of the losses.
+    theta : float, or array of shape (order,)
+        The common scale, or one for each component, in the unit of the losses.
     lower, upper : float
         Truncation bounds. A value on a bound is inside.
+    point_masses : dict, optional
+        Probabilities by amount, as for `with_point_masses`.
     seed : optional
         The default random state, as for any SciPy distribution.
 
@@ -169,16 +236,16 @@ class ErlangMixture(ErlangFamily):
         self,
         weights: ArrayLike | LogShares,
         stages: ArrayLike,
-        theta: float,
+        theta: ArrayLike,
         *,
         lower: float = 0,
         upper: float = np.inf,
+        point_masses: Mapping[float, float] | None = None,
         seed: Seed = None,
     ) -> None:
-        theta = checks.positive("theta", theta)
         lower, upper = checks.window(lower, upper)
-        shares, whole = _components(weights, stages, theta, lower, upper)
-        self._start(LossModel.build(shares, whole, theta, lower, upper), "erlang_mixture", seed)
+        body = _components(weights, stages, theta, lower, upper)
+        self._build(LossModel.build(*body, lower, upper), point_masses, "erlang_mixture", seed)
 
     @classmethod
     def approximate(
@@ -194,7 +261,7 @@ class ErlangMixture(ErlangFamily):
         return cls(*closure.tijms(dist, theta, tol), theta)
 
     def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
-        if self.lower > 0 or self.upper < np.inf:
+        if self.lower > 0 or self.upper < np.inf or self._atoms:
             return super()._rvs(size, random_state)
         steps = np.cumsum(self.truncated_weights)[:-1]
         u = random_state.random(size)
@@ -204,9 +271,9 @@ class ErlangMixture(ErlangFamily):
             component = np.zeros(np.shape(u), np.uint8)
             for step in steps:
                 component += u >= step
-        return self.theta * random_state.standard_gamma(
-            self._model.body.stages[0].take(component), size
-        )
+        _, stages, scales = self._model.body
+        theta = scales[0].take(component) if self._model.separate else scales[0, 0]
+        return theta * random_state.standard_gamma(stages[0].take(component), size)
 
 
 class ErlangGPD(ErlangFamily):
@@ -218,12 +285,13 @@ class ErlangGPD(ErlangFamily):
 
     Parameters
     ----------
-    weights, stages, theta, lower, upper, seed
+    weights, stages, theta, lower, upper, point_masses, seed
         As for `ErlangMixture`.
     threshold : float
         Where the tail takes over. A value on it belongs to the body.
     tail_prob : float
-        The probability above the threshold, given the window.
+        The probability above the threshold, given the window and that the loss is not on a point
+        mass.
     xi, sigma : float
         The tail's shape and scale. Moments of order 1 / xi and above are infinite.
 
@@ -238,7 +306,7 @@ class ErlangGPD(ErlangFamily):
         self,
         weights: ArrayLike | LogShares,
         stages: ArrayLike,
-        theta: float,
+        theta: ArrayLike,
         *,
         threshold: float,
         tail_prob: float,
@@ -246,9 +314,10 @@ class ErlangGPD(ErlangFamily):
         sigma: float,
         lower: float = 0,
         upper: float = np.inf,
+        point_masses: Mapping[float, float] | None = None,
         seed: Seed = None,
     ) -> None:
-        theta, sigma = checks.positive("theta", theta), checks.positive("sigma", sigma)
+        sigma = checks.positive("sigma", sigma)
         lower, upper = checks.window(lower, upper)
         threshold, xi = checks.number("threshold", threshold), checks.number("xi", xi)
         tail_prob = checks.number("tail_prob", tail_prob)
@@ -263,9 +332,9 @@ class ErlangGPD(ErlangFamily):
             )
         if not cumulative_hazard(xi, (upper - threshold) / sigma) > 0:
             raise ValueError("The tail has no mass between threshold and upper.")
-        shares, whole = _components(weights, stages, theta, lower, threshold)
+        body = _components(weights, stages, theta, lower, threshold)
         tail = (threshold, tail_prob, xi, sigma)
-        self._start(LossModel.build(shares, whole, theta, lower, upper, tail), "erlang_gpd", seed)
+        self._build(LossModel.build(*body, lower, upper, tail), point_masses, "erlang_gpd", seed)
 
     @property
     def threshold(self) -> float:
@@ -274,7 +343,7 @@ class ErlangGPD(ErlangFamily):
 
     @property
     def tail_prob(self) -> float:
-        """The probability above the threshold."""
+        """The probability above the threshold, among the losses that are not on a point mass."""
         return self._scalar("tail_prob")
 
     @property
@@ -296,7 +365,8 @@ def distribution_of(model: LossModel, padded: bool = False) -> ErlangFamily:
     """The SciPy distribution of a batch's first draw. Components of weight 0 stay if `padded`."""
     log_shares, stages, scales = (field[0] for field in model.body)
     used = padded | (log_shares > -np.inf)
-    body = {"weights": LogShares(log_shares[used]), "stages": stages[used], "theta": scales[0]}
+    body = {"weights": LogShares(log_shares[used]), "stages": stages[used], "theta": scales[used]}
+    body["point_masses"] = {at.item(0): math.exp(log.item(0)) for at, log in model.each_mass()}
     window = {"lower": model.lower[0], "upper": model.upper[0]}
     if model.tail is None or model.cut[0] == model.upper[0]:
         return ErlangMixture(**body, **window)

@@ -85,6 +85,10 @@ def _closed_form(name: str, summand: Summand) -> tuple[_Stages, float, float]:
     lower, log_positive = model.lower[0], model.log_rest.item()
     if model.tail is not None:
         raise ValueError(f"{name} is a splice, whose sums have no closed form. {_DISCRETIZE}")
+    if model.separate:
+        raise ValueError(f"{name} has separate scales, so its sums are not built. {_DISCRETIZE}")
+    if any(dist.atoms) and isinstance(dist, ErlangMixture):
+        raise ValueError(f"{name} has point masses, so its sums have no closed form. {_DISCRETIZE}")
     if model.upper[0] < np.inf or any(dist.atoms) or log_positive == -np.inf:
         raise ValueError(
             f"{name} is right-truncated or censored, so its sums have no closed form. {_DISCRETIZE}"

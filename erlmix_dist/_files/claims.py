@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from erlmix_dist._data.observations import Observations
+from erlmix_dist._data.observations import Observations, refuse_zeros
 from erlmix_dist._files.cells import SKIP, Column, refuse_mixed_currencies
 from erlmix_dist._files.tables import Table, is_blank, name_key, open_table
 from erlmix_dist._files.totals import Totals
@@ -196,7 +196,7 @@ def _observations(
     **rest: Any,
 ) -> Observations:
     if right is not None:
-        return Observations.from_intervals(column, right, **rest)
+        return _without_zeros(Observations.from_intervals(column, right, **rest))
     flags = censored if uncensored is None else ~uncensored
     if limit is not None:
         limits = np.broadcast_to(floats("limit", limit), column.shape)
@@ -206,4 +206,9 @@ def _observations(
             "If it is known in full, say which rows are censored with --censored.",
         )
         flags = column == limits if flags is None else flags
-    return Observations(column, censored=flags, resolution=resolution, **rest)
+    return _without_zeros(Observations(column, censored=flags, resolution=resolution, **rest))
+
+
+def _without_zeros(data: Observations) -> Observations:
+    refuse_zeros(data)
+    return data

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from erlmix_dist._kernels import spliced
-from erlmix_dist._model.logs import log, log_payment, window_log_masses
+from erlmix_dist._model.logs import grids, log, log_payment, window_log_masses
 from erlmix_dist._model.parts import Body, Tail
 from erlmix_dist._support.jit import plain, records
 from erlmix_dist._support.types import Floats, Numbers
@@ -34,25 +34,17 @@ class Continuous:
         rates = theta[:, None] / body.scales
         self._arrays = (self.log_factors, plain(body.stages), plain(rates), self.scalars)
 
-    def grids(self, *arguments: Numbers) -> list[Floats]:
-        """The arguments, each with shape (draws, points)."""
-        shape = np.broadcast_shapes((len(self.scalars), 1), *map(np.shape, arguments))
-        grids = np.empty((len(arguments), *shape))
-        for grid, argument in zip(grids, arguments, strict=True):
-            grid[:] = argument
-        return list(grids)
-
     def logpdf(self, x: Numbers) -> Floats:
         """The log density."""
-        return spliced.log_density(*self._arrays, *self.grids(x))
+        return spliced.log_density(*self._arrays, *grids(len(self.scalars), x))
 
     def log_between(self, left: Numbers, right: Numbers) -> Floats:
         """log P(left < X <= right)."""
-        return spliced.log_probability(*self._arrays, *self.grids(left, right))
+        return spliced.log_probability(*self._arrays, *grids(len(self.scalars), left, right))
 
     def quantile(self, p: Numbers, q: Numbers) -> Floats:
         """The amount with probability p below it and q above."""
-        below, above, guess = self.grids(p, q, np.nan)
+        below, above, guess = grids(len(self.scalars), p, q, np.nan)
         if len(self.scalars) == 1 and below.size > 20_000:
             # Starting from a table saves most of the Newton steps.
             logits = np.linspace(-12, 12, 2049)
@@ -67,7 +59,7 @@ class Continuous:
         self, origin: Numbers, left: Numbers, right: Numbers, power: int
     ) -> Floats:
         """log E[(X - origin) ** power; left < X <= right], for origin <= left."""
-        origin, left, right = self.grids(origin, left, right)
+        origin, left, right = grids(len(self.scalars), origin, left, right)
         return spliced.log_moment_between(*self._arrays, origin, left, right, power)
 
     def log_layer(self, attachment: Numbers, top: Numbers, power: int) -> Floats:

@@ -36,3 +36,11 @@ def log_payment(attachment: Numbers, at: Numbers, power: int, log_probability: F
     """log((at - attachment)+ ** power * probability)."""
     with np.errstate(invalid="ignore"):
         return log_product(power * log(np.maximum(at - attachment, 0.0)), log_probability)
+
+
+def grids(draws: int, *arguments: Numbers) -> list[Floats]:
+    """The arguments, each with shape (draws, points)."""
+    filled = np.empty((len(arguments), *np.broadcast_shapes((draws, 1), *map(np.shape, arguments))))
+    for grid, argument in zip(filled, arguments, strict=True):
+        grid[:] = argument
+    return list(filled)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.types import Floats, Numbers
 
 
 class Body(NamedTuple):
@@ -35,3 +35,22 @@ class PointMasses(NamedTuple):
     places: Floats
     log_probabilities: Floats
     log_rest: Floats  # what is left for the body and the tail, with shape (draws, 1)
+
+    @classmethod
+    def of(
+        cls, draws: int, places: Numbers, log_probabilities: Numbers, log_rest: Numbers
+    ) -> "PointMasses | None":
+        """From fields that are given once or for each draw. None if there are no places."""
+        shape = (draws, np.shape(places)[-1])
+        places, log_probabilities = (
+            np.full(shape, field, np.float64) for field in (places, log_probabilities)
+        )
+        return (
+            cls(places, log_probabilities, np.full((draws, 1), log_rest, np.float64))
+            if shape[1]
+            else None
+        )
+
+    def some(self, draws: Numbers) -> "PointMasses":
+        """Those of these draws."""
+        return PointMasses(*(field[draws] for field in self))

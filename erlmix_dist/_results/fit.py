@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,38 +12,20 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results import fit_file
+from erlmix_dist._results.provenance import Provenance, Record
+from erlmix_dist._results.summary import summarise
 from erlmix_dist._support.writing import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Record = Mapping[str, Any]
+
+_BODY = ["stages", "truncated_weights", "theta"]
 
 
 def parameter_cost(criterion: str, n: float) -> float:
     """What one parameter adds to the criterion."""
     return math.log(n) if criterion == "bic" else 2.0
-
-
-@dataclass(frozen=True, eq=False)
-class Provenance:
-    """How a fit was reached, for the bootstrap, the posterior, the plots and the warnings."""
-
-    settings: Record  # the fitter's arguments, which repeat the fit
-    path: tuple[Record, ...]
-    profile: tuple[Record, ...]
-    horizon: float  # the amount beyond which the data say too little
-    open_ended: bool  # whether censoring hides a sizeable part of the tail
-
-    @property
-    def pareto(self) -> bool:
-        """Whether the tail's sigma is tied to its xi."""
-        return self.settings.get("tail") == "pareto"
-
-    @property
-    def theta_floor(self) -> float:
-        """The least scale that the ties in the data allowed."""
-        return self.settings.get("theta_floor", 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +41,8 @@ class Fit:
     loglik, aic, bic : float
         From the exact likelihood, without the penalty.
     n, n_parameters : int
-        The sample size and 2 * order + 1, plus a splice's own parameters.
+        The sample size, and 2 * order + 1, or 3 * order with separate scales, plus the tail's
+        parameters and one for each point mass.
     lam : float
         The iSCAD threshold at which the fit is a fixed point of the EM algorithm.
     converged : bool
@@ -104,12 +86,11 @@ class Fit:
 
     @property
     def profile(self) -> pd.DataFrame:
-        """A splice's fit at each threshold tried, with its VaR and TVaR at 99.5%."""
+        """A splice at each threshold tried: the whole fit's criterion, VaR and TVaR at 99.5%, or
+        for a stable threshold the tail's own xi with its standard error."""
         if not self._provenance.profile:
-            raise AttributeError("Only a fit from em.fit_splice has a threshold profile.")
-        return _frame(self._provenance.profile).drop(
-            columns=["stages", "truncated_weights", "theta"]
-        )
+            raise AttributeError("Only a fit with a threshold has a threshold profile.")
+        return _frame(self._provenance.profile).drop(columns=_BODY, errors="ignore")
 
     def with_data(self, data: Losses) -> Fit:
         """A loaded fit with its data back, for plots, the bootstrap and the posterior.
@@ -138,36 +119,8 @@ class Fit:
 
     def summary(self) -> str:
         """The fit as text to read or paste into a report."""
-        dist, tail = self.dist, model_of(self.dist).tail
-        kind = "Erlang-GPD splice" if tail else "Erlang mixture"
-        window = f"{self.n:,} losses within [{dist.lower:,.10g}, {dist.upper:,.10g}]"
-        lines = [
-            f"{kind} of order {self.order}, from em.{self.method}",
-            f"Data: {window if self.data is None else merged_rows(self.data).describe()}",
-            f"Log-likelihood {self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f} "
-            f"({self.n_parameters} parameters)",
-            f"theta {dist.theta:,.7g}, lam {self.lam:.3g}, "
-            + ("converged" if self.converged else "DID NOT CONVERGE"),
-        ]
-        if tail:
-            lines.append(
-                f"Tail above {dist.threshold:,.7g}: tail_prob {dist.tail_prob:.4g}, "
-                f"xi {dist.xi:.4g}, sigma {dist.sigma:,.6g}"
-            )
-        lines += ["", f"{'stage':>9} {'stage*theta':>13} {'weight':>11} {'truncated weight':>17}"]
-        for stage, weight, share in zip(
-            dist.stages, dist.weights, dist.truncated_weights, strict=True
-        ):
-            lines.append(f"{stage:>9} {stage * dist.theta:>13,.7g} {weight:>11.4g} {share:>17.4g}")
-        if self.method in ("fit", "fit_splice") and len(self._provenance.path) > 1:
-            near = [row for row in self._provenance.path if abs(row["order"] - self.order) <= 2]
-            scores = ", ".join(f"{row['order']}: {row[self.criterion]:,.1f}" for row in near)
-            lines += ["", f"{self.criterion.upper()} by order (see .path): {scores}"]
-        if len(profile := self._provenance.profile) > 1:
-            ends = {"lowest": profile[0], "highest": profile[-1]}
-            edge = "".join(f" and the {name}" for name, row in ends.items() if row["chosen"])
-            lines.append(f"The threshold is the best{edge} of {len(profile)} tried (see .profile).")
-        return _Text("\n".join(lines))
+        rows = None if self.data is None else merged_rows(self.data).describe()
+        return _Text(summarise(self, self._provenance, rows))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -184,7 +137,11 @@ class Fit:
         return (
             f"This rests on losses beyond the data, above {self._provenance.horizon:,.6g}. An "
             "Erlang mixture's tail is exponential there, and may understate the risk badly. "
-            "em.fit_splice fits a heavy tail."
+            + (
+                "These data showed no sign of a heavy tail."
+                if self.method == "fit_auto"
+                else "em.fit_auto and em.fit_splice fit a heavy tail."
+            )
         )
 
 
@@ -231,14 +188,17 @@ _STATISTICS = ("loglik", "n", "n_parameters", "lam", "converged", "method", "cri
 def to_json(fit: Fit) -> str:
     """The text of a saved fit."""
     statistics = {name: getattr(fit, name) for name in _STATISTICS}
-    return fit_file.dumps(fit.dist, statistics | vars(fit._provenance))
+    origin = {key: value for key, value in vars(fit._provenance).items() if value or key != "notes"}
+    return fit_file.dumps(fit.dist, statistics | origin)
 
 
 def from_json(text: str | bytes, name: str) -> Fit:
     """The fit that `to_json` wrote. `name` is for error messages."""
 
     def build(dist: ErlangFamily, content: Record) -> Fit:
-        origin = Provenance(**{field.name: content[field.name] for field in fields(Provenance)})
+        origin = Provenance(
+            **{f.name: content[f.name] for f in fields(Provenance) if f.name in content}
+        )
         return Fit(dist, None, **{key: content[key] for key in _STATISTICS}, _provenance=origin)
 
     return fit_file.loads(text, name, build)

@@ -12,7 +12,7 @@ from erlmix_dist._distributions.base import arguments_of
 from erlmix_dist._distributions.erlang import ErlangFamily, ErlangGPD, ErlangMixture, LogShares
 from erlmix_dist._support.version import __version__
 
-FORMAT, VERSION = "erlmix-dist fit", 1
+FORMAT, VERSION = "erlmix-dist fit", 2
 T = TypeVar("T")
 
 
@@ -50,8 +50,12 @@ def dumps(dist: ErlangFamily, rest: dict[str, Any]) -> str:
         "weights": dist.weights,
         "log_truncated_weights": parameters["weights"].values,
     }
+    if dist.atoms:
+        distribution["point_masses"] = list(dist.atoms.items())
+    # The first version is written wherever it can hold the fit, so that older installs open it.
+    version = VERSION if dist.atoms or np.ndim(dist.theta) else 1
     content = encode({"distribution": distribution, **rest})
-    header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__}
+    header = {"format": FORMAT, "format_version": version, "written_by": __version__}
     document = {**header, "sha256": _checksum(content), "fit": content}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
@@ -72,13 +76,16 @@ def loads(text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T])
             f"{name} has format version {version}, which is newer than this erlmix-dist reads "
             f"({VERSION}). Upgrade the package."
         )
-    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+    if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(
+        document.get("fit")
+    ):
         raise ValueError(f"{name} is damaged or was edited: it does not match its checksum.")
     try:
         content = _decode(document["fit"])
         parameters = content["distribution"]
         family = {"ErlangMixture": ErlangMixture, "ErlangGPD": ErlangGPD}[parameters.pop("family")]
         parameters["weights"] = LogShares(np.array(parameters.pop("log_truncated_weights"), float))
+        parameters["point_masses"] = dict(parameters.get("point_masses", ()))
         return build(family(**parameters), content)
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is damaged: {type(error).__name__}: {error}") from None

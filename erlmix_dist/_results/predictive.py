@@ -22,9 +22,6 @@ class Predictive(Priceable):
     def __repr__(self) -> str:
         return f"<Posterior predictive distribution of {len(self._model)} draws>"
 
-    def _priceable(self) -> Priceable:
-        return self
-
     def _average(self, logs: Floats) -> Floats:
         return logsumexp(logs, axis=0, keepdims=True) - np.log(len(self._model))
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from erlmix_dist._distributions.base import any_model_of
+from erlmix_dist._model.foreign import Foreign
 from erlmix_dist._model.priceable import Priceable
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats, Numbers
@@ -37,6 +39,8 @@ class _Moved(Priceable):
 
 
 def priceable_of(model: Any) -> Priceable:
+    if isinstance(model, Priceable):
+        return model
     if hasattr(model, "_priceable"):
         return model._priceable()
     if hasattr(getattr(model, "dist", None), "_priceable") and hasattr(model, "kwds"):
@@ -45,8 +49,10 @@ def priceable_of(model: Any) -> Priceable:
         if loc + scale * model.dist.a < 0:
             raise ValueError(f"loc={loc:g} makes losses negative, which risk measures exclude.")
         return _Moved(model.dist._priceable(), loc, scale)
+    if (foreign := any_model_of(model)) is not None:
+        return foreign
     raise TypeError(
-        "model must be one of this package's distributions, a Fit, Observations, a Bootstrap or "
+        "model must be a distribution, a Fit, Observations, a Bootstrap or "
         f"a Posterior, not {type(model).__name__}. Wrap raw losses in Observations(losses)."
     )
 
@@ -98,9 +104,11 @@ class Pricer:
             share, power = self.priced.infinite_share(self.infinite_power), self.infinite_power
             where = "" if share == 1 else f" in {share:.2%} of the draws (summarise by quantiles)"
             what = "the mean, TVaR and unlimited premiums are" if power == 1 else "this moment is"
+            cause = f"xi is at least {1 / power:.3g}{where}"
+            if isinstance(self.priced, Foreign):
+                cause = "The tail is too heavy"
             warn(
-                f"xi is at least {1 / power:.3g}{where}, so {what} infinite. "
-                "VaR and limited layers stay finite.",
+                f"{cause}, so {what} infinite. VaR and limited layers stay finite.",
                 TailWarning,
             )
         if self.caution is not None and (message := self.caution(self.start, self.end)):

@@ -1,33 +1,41 @@
 """The models that a fit's search found nearly as good."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.logs import log, normalise
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
-from erlmix_dist._results.fit import Fit, Record, provenance
+from erlmix_dist._results.fit import Fit, provenance
+from erlmix_dist._results.provenance import Record
 from erlmix_dist._support.types import Floats
 
 
 def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
     """The fit's rivals, itself included, and their weights exp(-criterion / 2).
 
-    They are the thresholds that were tried, or else the orders.
+    They are the thresholds that were ranked, or else the orders. Point masses are left off.
     """
     origin, spacing = provenance(fit), np.ones(1)
-    rows = list(origin.profile)
-    if len(rows) > 1:
+    own, rows = model_of(fit.dist), list(origin.profile)
+    if len(rows) > 1 and origin.threshold_has_criterion:
         # More thresholds were tried near the best, but the prior is flat in log exceedances.
         place = np.log([row["exceedances"] for row in rows])
         spacing = np.maximum(-np.gradient(place), 1e-9)
-    elif fit.method in ("fit", "fit_splice") and not origin.settings.get("order"):
+    elif (
+        fit.method in ("fit", "fit_splice", "fit_auto")
+        and origin.path
+        and not origin.settings.get("order")
+    ):
+        tail = {name: field[0] for name, field in own.tail._asdict().items()} if own.tail else {}
         rows = [
-            {**(rows[0] if rows else {}), **row, "criterion": row[fit.criterion]}
+            {**tail, **row, "criterion": row[fit.criterion] + 2 * row.get("penalty", 0.0)}
             for row in origin.path
         ]
     else:
-        return model_of(fit.dist), np.ones(1)
+        return replace(own, masses=None), np.ones(1)
     scores = np.array([row["criterion"] for row in rows])
     weights = spacing * np.exp((scores.min() - scores) / 2)
     kept = np.flatnonzero(weights > weights.sum() / 1e4)

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-_silent = ContextVar("silent", default=False)
+Withheld = list[tuple[str, type[Warning]]]
+_withheld: ContextVar[Withheld | None] = ContextVar("withheld", default=None)
 
 
 class ErlmixWarning(UserWarning):
@@ -36,15 +37,18 @@ def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("erlmix_dist."):
         frame, level = frame.f_back, level + 1
-    if not _silent.get():
+    if (withheld := _withheld.get()) is None:
         warnings.warn(message, category, stacklevel=level)
+    else:
+        withheld.append((message, category))
 
 
 @contextmanager
-def silence() -> Iterator[None]:
-    """No warnings from the package in this thread. `catch_warnings` would affect every thread."""
-    token = _silent.set(True)
+def silence() -> Iterator[Withheld]:
+    """Collect the package's warnings in this thread. `catch_warnings` would affect every thread."""
+    withheld: Withheld = []
+    token = _withheld.set(withheld)
     try:
-        yield
+        yield withheld
     finally:
-        _silent.reset(token)
+        _withheld.reset(token)

@@ -3,7 +3,7 @@ import pytest
 from support import every_kind
 
 import erlmix_dist as ed
-from erlmix_dist._data.compression import FINE, SEARCH, compress
+from erlmix_dist._data.compression import FINE, SEARCH, Detail, compress
 from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 
@@ -15,6 +15,6 @@ def test_compression_keeps_the_likelihood(accuracy, error):
         merged_rows(every_kind(truth, 50_000, np.random.default_rng(1))),
         model_of(truth),
     )
-    small, offset = compress(merged, 1.0, accuracy)
+    small, offset = compress(merged, Detail(1.0), accuracy)
     assert small.values.size < merged.values.size / 10
     assert small.loglik(model) + offset == pytest.approx(merged.loglik(model), abs=error)

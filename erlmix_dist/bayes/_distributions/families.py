@@ -1,8 +1,8 @@
 """The distributions as PyMC users meet them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -10,16 +10,17 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.util import check_dist_not_registered
 
-from erlmix_dist._data.observations import Losses, as_observations, compact
+from erlmix_dist._data.observations import Losses, as_observations, compact, refuse_zeros
 from erlmix_dist._model.logs import log
 from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float
+from erlmix_dist.bayes._distributions.parameters import Parameters
 from erlmix_dist.bayes._distributions.variables import (
     ErlangGPDRV,
     ErlangMixtureRV,
     ObservedGPDRV,
     ObservedMixtureRV,
-    Parameters,
 )
 
 
@@ -30,11 +31,23 @@ class LogWeights:
     values: Tensor
 
 
-def _body(
-    weights: Any, stages: Any, theta: TensorLike, lower: TensorLike, upper: TensorLike
+class StackedMasses(NamedTuple):
+    """Point masses whose probabilities are one vector already, which keeps the graph small."""
+
+    places: Floats
+    probabilities: Tensor
+
+
+Masses: TypeAlias = Mapping[float, TensorLike] | StackedMasses | None
+
+
+def _inputs(
+    weights: Any, stages: Any, theta: Any, scales: Any, lower: Any, upper: Any, point_masses: Any
 ) -> list[Tensor]:
     """The first inputs of a variable. Weights and stages that are plain numbers are checked now."""
-    stages = as_float(stages)
+    if theta is None and scales is None:
+        raise TypeError("Give theta, or scales with one for each component, or both.")
+    stages, scales = as_float(stages), as_float(np.empty(0) if scales is None else scales)
     if isinstance(stages, pt.TensorConstant):
         stages = as_float(checks.stages(stages.data))
     if isinstance(weights, LogWeights):
@@ -48,12 +61,35 @@ def _body(
         raise ValueError(
             f"weights and stages must have the same length on their last axis, not {lengths}."
         )
-    bounds = (0.0 if lower is None else lower, np.inf if upper is None else upper)
-    return [log_weights, stages, *map(as_float, (theta, *bounds))]
+    known = {length for length in lengths if length}
+    if scales.ndim == 0 or (known and scales.type.shape[-1] not in {0, None, *known}):
+        raise ValueError("scales must have one for each component on its last axis.")
+    window = [
+        as_float(0.0 if lower is None else lower),
+        as_float(np.inf if upper is None else upper),
+    ]
+    theta = as_float(1.0 if theta is None else theta)
+    return [*window, *window, theta, log_weights, stages, scales, *_masses(point_masses)]
+
+
+def _masses(point_masses: Masses) -> list[Tensor]:
+    """The places, ascending, and their probabilities on the last axis."""
+    if isinstance(point_masses, StackedMasses):
+        places, probabilities = point_masses
+        return [as_float(places), probabilities]
+    if not (point_masses is None or isinstance(point_masses, Mapping)):
+        raise TypeError("point_masses is a dict of probabilities by amount, like {0: p}.")
+    given = {
+        checks.number("A point mass's amount", at): p for at, p in (point_masses or {}).items()
+    }
+    if not given:
+        return [as_float(np.empty(0)), as_float(np.empty(0))]
+    probabilities = pt.broadcast_arrays(*(as_float(given[at]) for at in sorted(given)))
+    return [as_float(sorted(given)), pt.stack(probabilities, axis=-1)]
 
 
 class ErlangMixture(Continuous):
-    r"""A mixture of Erlang distributions with a common scale, optionally truncated.
+    r"""A mixture of Erlang distributions, optionally truncated and with point masses.
 
     .. math::
 
@@ -67,9 +103,14 @@ class ErlangMixture(Continuous):
     stages : tensor_like of shape (..., order)
         Whole-number shape parameters.
     theta : tensor_like
-        The common scale. It may vary by row, which gives a regression.
+        The common scale. It may vary by row, which gives a regression. Unlike in the SciPy
+        class, an array never means one for each component: that is `scales`.
     lower, upper : tensor_like, optional
         Truncation bounds, which may vary by row.
+    scales : tensor_like of shape (..., order), optional
+        A scale for each component. If `theta` is given too, it multiplies them all.
+    point_masses : dict, optional
+        Probabilities by amount, such as `{0: p}`. The amounts are fixed numbers.
 
     Examples
     --------
@@ -87,14 +128,18 @@ class ErlangMixture(Continuous):
         cls,
         weights: TensorLike | LogWeights,
         stages: TensorLike,
-        theta: TensorLike,
+        theta: TensorLike | None = None,
         *,
         lower: TensorLike = 0,
         upper: TensorLike = np.inf,
+        scales: TensorLike | None = None,
+        point_masses: Masses = None,
         **kwargs: Any,
     ) -> Tensor:
         """The unnamed variable."""
-        return super().dist(_body(weights, stages, theta, lower, upper), **kwargs)
+        return super().dist(
+            _inputs(weights, stages, theta, scales, lower, upper, point_masses), **kwargs
+        )
 
 
 class ErlangGPD(Continuous):
@@ -111,10 +156,11 @@ class ErlangGPD(Continuous):
 
     Parameters
     ----------
-    weights, stages, theta, lower, upper
+    weights, stages, theta, lower, upper, scales, point_masses
         As for `ErlangMixture`.
     threshold, tail_prob, xi, sigma : tensor_like
         Each may vary by row. The density jumps at the threshold, so NUTS needs that one fixed.
+        A threshold equal to `lower`, with `tail_prob` 1, is a plain GPD.
     """
 
     rv_type = ErlangGPDRV
@@ -125,7 +171,7 @@ class ErlangGPD(Continuous):
         cls,
         weights: TensorLike | LogWeights,
         stages: TensorLike,
-        theta: TensorLike,
+        theta: TensorLike | None = None,
         *,
         threshold: TensorLike,
         tail_prob: TensorLike,
@@ -133,11 +179,13 @@ class ErlangGPD(Continuous):
         sigma: TensorLike,
         lower: TensorLike = 0,
         upper: TensorLike = np.inf,
+        scales: TensorLike | None = None,
+        point_masses: Masses = None,
         **kwargs: Any,
     ) -> Tensor:
         """The unnamed variable."""
-        body = _body(weights, stages, theta, lower, upper)
-        return super().dist([*body, threshold, tail_prob, xi, sigma, *body[3:]], **kwargs)
+        body = _inputs(weights, stages, theta, scales, lower, upper, point_masses)
+        return super().dist([*body, threshold, tail_prob, xi, sigma], **kwargs)
 
 
 def parameters_of(dist: Tensor) -> Parameters:
@@ -173,6 +221,7 @@ def observe(
     data, parameters = as_observations(observations), parameters_of(dist)
     if dist.ndim > 1 or dist.type.shape not in ((), (1,), (None,), (len(data),)):
         raise ValueError(f"dist has shape {dist.type.shape}, but there are {len(data)} rows.")
+    refuse_zeros(data, getattr(parameters.places, "data", ()))
     parameters = parameters.within(compact(data.lower), compact(data.upper))
     right = np.where(data.left == data.right, np.nan, data.right)
     rv_type = ObservedGPDRV if parameters.tail else ObservedMixtureRV

@@ -2,13 +2,14 @@
 
 A term is the log density at a point, or the log mass of an interval, of
 
-    sum_j exp(log_factors[j]) gamma(x; stages[j], theta)    for x <= cut
-    exp(log_tail) gpd(x - cut; xi, sigma)             for x > cut
+    sum_j exp(log_factors[j]) gamma(x; stages[j], theta / rates[j])    for x <= cut
+    exp(log_tail) gpd(x - cut; xi, sigma)                              for x > cut
 
 Derivatives are written out, so an infinite bound or a vanishing mass gives 0 and never NaN.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,17 @@ THETA, CUT, LOG_TAIL, XI, SIGMA = range(5)  # the columns of `par`
 LEFT, RIGHT = 5, 6  # follow them in a row's slopes
 
 
+class _Row(NamedTuple):
+    """One row's mixture, and room for its derivatives."""
+
+    log_factors: Floats
+    stages: Floats
+    rates: Floats
+    in_log_factors: Floats
+    in_rates: Floats
+    slope: Floats  # in each column of `par`, and then in LEFT and RIGHT
+
+
 @jit
 def _hazard_slopes(xi: float, y: float) -> tuple[float, float]:
     """Derivatives of the GPD's cumulative hazard in y and in xi."""
@@ -32,9 +44,8 @@ def _hazard_slopes(xi: float, y: float) -> tuple[float, float]:
 
 
 @jit
-def _point(
-    x: float, par: Floats, log_factors: Floats, stages: Floats, share: Floats, slope: Floats
-) -> float:
+def _point(x: float, par: Floats, row: _Row) -> float:
+    log_factors, stages, rates, share, in_rates, slope = row
     if x > par[CUT]:
         xi, sigma = par[XI], par[SIGMA]
         y = (x - par[CUT]) / sigma
@@ -50,37 +61,33 @@ def _point(
         return -math.inf
     z, top = x / par[THETA], -math.inf
     for j in range(stages.size):
-        share[j] = log_factors[j] + log_poisson(stages[j] - 1, z)
+        share[j] = log_factors[j] + log_poisson(stages[j] - 1, z * rates[j])
         top = max(top, share[j])
-    total = mean_stage = 0.0
+    total = mean_stage = mean_rate = 0.0
     for j in range(stages.size):
-        share[j] = math.exp(share[j] - top) if top > -math.inf else 0.0
+        share[j] = rates[j] * math.exp(share[j] - top) if top > -math.inf else 0.0
         total += share[j]
     if total == 0:
         return -math.inf
     for j in range(stages.size):
         share[j] /= total
         mean_stage += share[j] * stages[j]
-    slope[THETA] = (z - mean_stage) / par[THETA]
-    slope[LEFT] = ((mean_stage - 1) / x if x > 0 else 0.0) - 1 / par[THETA]
+        mean_rate += share[j] * rates[j]
+        in_rates[j] = share[j] * (stages[j] / rates[j] - z)
+    slope[THETA] = (z * mean_rate - mean_stage) / par[THETA]
+    slope[LEFT] = ((mean_stage - 1) / x if x > 0 else 0.0) - mean_rate / par[THETA]
     return top + math.log(total / par[THETA])
 
 
 @jit
-def _interval(
-    left: float,
-    right: float,
-    par: Floats,
-    log_factors: Floats,
-    stages: Floats,
-    share: Floats,
-    slope: Floats,
-) -> float:
+def _interval(left: float, right: float, par: Floats, row: _Row) -> float:
+    log_factors, stages, rates, share, in_rates, slope = row
     theta, cut, xi, sigma = par[THETA], par[CUT], par[XI], par[SIGMA]
     low, high = max(left, 0.0), min(right, cut)
     value = tail = -math.inf
     for j in range(stages.size if low < high else 0):
-        share[j] = log_factors[j] + log_mass(stages[j], low / theta, (high - low) / theta)
+        scale = theta / rates[j]
+        share[j] = log_factors[j] + log_mass(stages[j], low / scale, (high - low) / scale)
         value = log_add(value, share[j])
     start = max(left, cut)
     if start < right:
@@ -93,9 +100,12 @@ def _interval(
         for x, sign, column in ((low, -1.0, LEFT), (high, 1.0, RIGHT if right <= cut else CUT)):
             density = 0.0
             for j in range(stages.size if x < math.inf else 0):
-                density += (
-                    math.exp(log_factors[j] + log_poisson(stages[j] - 1, x / theta) - value) / theta
+                scale = theta / rates[j]
+                own = (
+                    math.exp(log_factors[j] + log_poisson(stages[j] - 1, x / scale) - value) / scale
                 )
+                in_rates[j] += sign * own * x / rates[j]
+                density += own
             if density > 0 and (left >= 0 or column != LEFT):
                 slope[column] += sign * density
                 slope[THETA] -= sign * density * x / theta
@@ -122,22 +132,37 @@ def log_terms(
     right: Floats,
     par: Floats,
     log_factors: Floats,
+    rates: Floats,
     stages: Floats,
     table: Floats,
     weight: Floats,
     points: bool,
-) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """Each row's term, its slopes in left and right, and the gradient of sum(weight * term).
 
-    That gradient is in `par` and `log_factors`. `par`, `weight`, and `log_factors` with `stages`,
-    have one row for all or one for each. With `points`, a row whose ends are equal is a point;
-    otherwise it is an empty interval. `table` is empty, or `power_table` of `left`.
+    That gradient is in `par`, `log_factors` and `rates`. `par`, `weight`, and the three arrays of
+    the mixture, have one row for all or one for each. For a common scale `rates` has no columns.
+    With `points`, a row whose ends are equal is a point; otherwise it is an empty interval.
+    `table` is empty, or `power_table` of `left`.
     """
-    rows, order = left.size, stages.shape[1]
+    rows, order, separate = left.size, stages.shape[1], rates.shape[1] > 0
     value, in_left, in_right = np.empty(rows), np.empty(rows), np.zeros(rows)
-    in_par, in_log_factors = np.zeros(par.shape), np.zeros(log_factors.shape)
-    share, slope, done = np.empty(order), np.empty(7), np.zeros(rows, np.bool_)
-    if points and log_factors.shape[0] == 1:
+    in_par, in_log_factors, in_rates = (
+        np.zeros(par.shape),
+        np.zeros(log_factors.shape),
+        np.zeros(rates.shape),
+    )
+    row = _Row(
+        np.empty(order),
+        np.empty(order),
+        np.ones(order),
+        np.empty(order),
+        np.empty(order),
+        np.empty(7),
+    )
+    own_factors, own_stages, own_rates, by_factor, by_rate, slope = row
+    done, loaded = np.zeros(rows, np.bool_), -1
+    if points and log_factors.shape[0] == 1 and not separate:
         theta, cut = par[:, THETA], par[:, CUT]
         body_points(
             left, right, theta, cut, log_factors[0], stages[0], table, weight,
@@ -147,15 +172,21 @@ def log_terms(
         if done[i]:
             continue
         p, c = min(i, par.shape[0] - 1), min(i, log_factors.shape[0] - 1)
-        share[:] = 0.0
-        slope[:] = 0.0
+        for j in range(order):
+            by_factor[j] = by_rate[j] = 0.0
+            if c != loaded:
+                own_factors[j], own_stages[j] = log_factors[c, j], stages[c, j]
+                own_rates[j] = rates[c, j] if separate else 1.0
+        slope[:], loaded = 0.0, c
         if points and left[i] == right[i]:
-            value[i] = _point(left[i], par[p], log_factors[c], stages[c], share, slope)
+            value[i] = _point(left[i], par[p], row)
         else:
-            value[i] = _interval(left[i], right[i], par[p], log_factors[c], stages[c], share, slope)
+            value[i] = _interval(left[i], right[i], par[p], row)
         in_left[i], in_right[i], w = slope[LEFT], slope[RIGHT], weight[min(i, weight.size - 1)]
         for k in range(5):
             in_par[p, k] += w * slope[k]
         for j in range(order):
-            in_log_factors[c, j] += w * share[j]
-    return value, in_left, in_right, in_par, in_log_factors
+            in_log_factors[c, j] += w * by_factor[j]
+            if separate:
+                in_rates[c, j] += w * by_rate[j]
+    return value, in_left, in_right, in_par, in_log_factors, in_rates

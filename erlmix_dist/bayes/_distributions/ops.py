@@ -4,7 +4,7 @@ import functools
 import hashlib
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numba
 import numpy as np
@@ -27,6 +27,7 @@ from erlmix_dist.bayes._distributions.kernels import log_terms
 Tensor: TypeAlias = pt.TensorVariable
 TensorLike: TypeAlias = Tensor | ArrayLike | Sequence[Tensor | float]
 _ONE = np.ones(1)
+_NO_COLUMNS = pt.constant(np.empty((1, 0)))
 
 
 def as_float(value: Any) -> Tensor:
@@ -81,31 +82,40 @@ class LogTerms(_KernelOp):
     """`log_terms` with unit weights. Use the first output: the rest serve its gradient."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        left, right, par, log_factors, *_ = inputs
-        return Apply(self, list(inputs), [x.type() for x in (left, left, right, par, log_factors)])
+        left, right, par, log_factors, rates, *_ = inputs
+        return Apply(
+            self, list(inputs), [x.type() for x in (left, left, right, par, log_factors, rates)]
+        )
 
     def shapes(self, shapes: Any) -> list[Any]:
-        return [shapes[0], *shapes[:4]]
+        return [shapes[0], *shapes[:5]]
 
     @staticmethod
     @functools.cache
     def function(points: bool) -> Callable[..., Any]:
-        kernel = _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 1, 0)
+        kernel = _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0)
 
-        def forward(*a: Floats) -> Any:
-            return kernel(
-                flat(a[0]), flat(a[1]), flat(a[2]), flat(a[3]), flat(a[4]), flat(a[5]), _ONE, points
-            )
+        def forward(
+            left: Floats,
+            right: Floats,
+            par: Floats,
+            factors: Floats,
+            rates: Floats,
+            stages: Floats,
+            table: Floats,
+        ) -> Any:
+            mixture = (flat(factors), flat(rates), flat(stages))
+            return kernel(flat(left), flat(right), flat(par), *mixture, flat(table), _ONE, points)
 
         return forward
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 5] * 4 + [[False] * 5] * 2
+        return [[True] * 6] * 5 + [[False] * 6] * 2
 
     def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         fixed = [DisconnectedType()(), DisconnectedType()()]
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
-            second = [grad_not_implemented(self, i, inputs[i], "No Hessian.") for i in range(4)]
+            second = [grad_not_implemented(self, i, inputs[i], "No Hessian.") for i in range(5)]
             return [*second, *fixed]
         weight = as_float(cotangents[0])
         pulled = PullBack(self.points)(*inputs, weight, *outputs[3:])
@@ -124,25 +134,43 @@ class PullBack(_KernelOp):
     """The gradient of `LogTerms` in its parameters. For equal weights, the forward pass has it."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [x.type() for x in inputs[2:4]])
+        return Apply(self, list(inputs), [x.type() for x in inputs[2:5]])
 
     def shapes(self, shapes: Any) -> list[Any]:
-        return list(shapes[2:4])
+        return list(shapes[2:5])
 
     @staticmethod
     @functools.cache
     def function(points: bool) -> Callable[..., Any]:
         kernel, all_equal = (
-            _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 1, 0),
+            _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0),
             _for_any_array(_all_equal, 1),
         )
 
-        def backward(*a: Floats) -> Any:
-            weight = flat(a[6])
-            if all_equal(weight):
-                return weight[0] * flat(a[7]), weight[0] * flat(a[8])
-            data = (flat(a[0]), flat(a[1]), flat(a[2]), flat(a[3]), flat(a[4]), flat(a[5]))
-            return kernel(*data, weight, points)[3:]
+        def backward(*inputs: Floats) -> Any:
+            (
+                left,
+                right,
+                par,
+                factors,
+                rates,
+                stages,
+                table,
+                weight,
+                in_par,
+                in_factors,
+                in_rates,
+            ) = inputs
+            if all_equal(flat(weight)):
+                return (
+                    weight[0] * flat(in_par),
+                    weight[0] * flat(in_factors),
+                    weight[0] * flat(in_rates),
+                )
+            mixture = (flat(factors), flat(rates), flat(stages))
+            return kernel(
+                flat(left), flat(right), flat(par), *mixture, flat(table), flat(weight), points
+            )[3:]
 
         return backward
 
@@ -158,8 +186,12 @@ class Quantiles(_KernelOp):
 
     @staticmethod
     def function(points: bool) -> Callable[..., Any]:
-        def invert(u: Floats, log_weights: Floats, stages: Floats, scalars: Floats) -> Floats:
-            return quantiles(u.copy(), log_weights.copy(), stages.copy(), scalars.copy())
+        def invert(*inputs: Floats) -> Floats:
+            u, log_weights, rates, stages, scalars, places, probabilities = inputs
+            mixture = (log_weights.copy(), rates.copy(), stages.copy())
+            return quantiles(
+                u.copy(), *mixture, scalars.copy(), places.copy(), probabilities.copy()
+            )
 
         return invert
 
@@ -183,48 +215,60 @@ def _as_rows(tensor: Tensor, shape: Any, shared: bool) -> Tensor:
     return pt.broadcast_to(tensor, (*shape, tensor.shape[-1])).reshape((-1, tensor.shape[-1]))
 
 
+def is_empty(vector: Tensor) -> bool:
+    """Whether this stands for no scales, or no point masses."""
+    return vector.type.shape[-1] == 0
+
+
+class Mixture(NamedTuple):
+    """Components on the last axis. `scales` multiply theta, and are empty if it is common."""
+
+    log_factors: Tensor
+    stages: Tensor
+    scales: Tensor
+
+    def vectors(self) -> list[Tensor]:
+        """As the kernels take them, with rates in place of scales."""
+        if is_empty(self.scales):
+            log_factors, stages = pt.broadcast_arrays(self.log_factors, self.stages)
+            return [log_factors, self.scales, stages]
+        return list(pt.broadcast_arrays(self.log_factors, 1 / self.scales, self.stages))
+
+
 def _layout(
-    values: Sequence[Tensor],
-    scalars: Sequence[Tensor],
-    log_factors: Tensor,
-    stages: Tensor,
-    together: bool,
+    values: Sequence[Tensor], scalars: Sequence[Tensor], vectors: Sequence[Tensor], together: bool
 ) -> tuple[Any, list[Tensor]]:
     """The broadcast shape, and the flat arrays that a kernel takes."""
-    log_factors, stages = pt.broadcast_arrays(log_factors, stages)
     values, scalars = [as_float(x) for x in values], [as_float(x) for x in scalars]
-    shape = pt.broadcast_shape(*values, *scalars, log_factors[..., 0])
-    one_par, one_mixture = is_shared(*scalars), is_shared(log_factors, core=1)
+    used = [vector for vector in vectors if not is_empty(vector)]
+    shape = pt.broadcast_shape(*values, *scalars, *(vector[..., 0] for vector in used))
+    one_par, one_mixture = is_shared(*scalars), is_shared(*used, core=1)
     if together:
         one_par = one_mixture = one_par and one_mixture
-    par = pt.stack(pt.broadcast_arrays(*scalars), axis=-1)
-    return shape, [
-        *(pt.broadcast_to(x, shape).ravel() for x in values),
-        _as_rows(par, shape, one_par),
-        _as_rows(log_factors, shape, one_mixture),
-        _as_rows(stages, shape, one_mixture),
-    ]
+    par = _as_rows(pt.stack(pt.broadcast_arrays(*scalars), axis=-1), shape, one_par)
+    rows = [_NO_COLUMNS if is_empty(x) else _as_rows(x, shape, one_mixture) for x in vectors]
+    return shape, [*(pt.broadcast_to(x, shape).ravel() for x in values), par, *rows]
 
 
 def log_term(
-    left: Tensor,
-    right: Tensor,
-    par: Sequence[Tensor],
-    log_factors: Tensor,
-    stages: Tensor,
-    points: bool,
+    left: Tensor, right: Tensor, par: Sequence[Tensor], mixture: Mixture, points: bool = False
 ) -> Tensor:
     """The log mass of (left, right], or with `points` the log density where they are equal."""
-    shape, arrays = _layout([left, right], par, log_factors, stages, together=False)
-    table = NO_TABLE
-    if points and is_shared(*map(as_float, par)) and is_shared(log_factors, stages, core=1):
-        x, powers = (getattr(folded(as_float(known)), "data", None) for known in (left, stages))
+    shape, arrays = _layout([left, right], par, mixture.vectors(), together=False)
+    table, common = NO_TABLE, is_empty(mixture.scales)
+    if points and common and is_shared(*map(as_float, par)) and is_shared(*mixture, core=1):
+        x, powers = (
+            getattr(folded(as_float(known)), "data", None) for known in (left, mixture.stages)
+        )
         if x is not None and powers is not None:
             table = power_table(x.ravel(), powers.ravel())
     return LogTerms(points)(*arrays, as_float(table))[0].reshape(shape, ndim=len(shape))
 
 
-def quantile(u: Tensor, scalars: Sequence[Tensor], log_weights: Tensor, stages: Tensor) -> Tensor:
+def quantile(
+    u: Tensor, scalars: Sequence[Tensor], mixture: Mixture, places: Tensor, probabilities: Tensor
+) -> Tensor:
     """The u-quantile. See `inversion` for the order of `scalars`."""
-    shape, (u, par, log_weights, stages) = _layout([u], scalars, log_weights, stages, together=True)
-    return Quantiles()(u, log_weights, stages, par).reshape(shape, ndim=len(shape))
+    shape, arrays = _layout([u], scalars, [*mixture.vectors(), probabilities], together=True)
+    u, par, *vectors, probabilities = arrays
+    return Quantiles()(u, *vectors, par, places, probabilities).reshape(shape, ndim=len(shape))

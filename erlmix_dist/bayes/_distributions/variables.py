@@ -5,13 +5,12 @@ CDFs and draws by rejection, which fails in a far or narrow window, so it is mad
 variable with tighter bounds.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import bounded_cont_transform
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
@@ -20,111 +19,16 @@ from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from erlmix_dist._data.merged import distinct_pairs
 from erlmix_dist.bayes._compat import uniform_with_next_rng
 from erlmix_dist.bayes._distributions.ops import (
     Tensor,
     as_float,
-    folded,
-    is_shared,
-    log_term,
-    quantile,
 )
-
-_NOTHING = -np.inf
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """A variable's parameters, in the order of its inputs.
-
-    `tail` is empty for a mixture. For a splice it is threshold, tail_prob, xi, sigma, and the
-    window in which tail_prob is defined, which later truncation does not change.
-    """
-
-    log_weights: Tensor
-    stages: Tensor
-    theta: Tensor
-    lower: Tensor
-    upper: Tensor
-    tail: tuple[Tensor, ...] = ()
-
-    @classmethod
-    def of(cls, op: Any, inputs: Any) -> "Parameters":
-        """From the inputs of a variable's node, which start with the generator and the size."""
-        log_weights, stages, theta, lower, upper = inputs[2:7]
-        return cls(
-            log_weights, stages, theta, lower, upper, tuple(inputs[7:13] if op.spliced else ())
-        )
-
-    def inputs(self) -> list[Tensor]:
-        return [self.log_weights, self.stages, self.theta, self.lower, self.upper, *self.tail]
-
-    def within(self, lower: Any, upper: Any) -> "Parameters":
-        """With tighter bounds."""
-        low = self.lower if lower is None else pt.maximum(self.lower, as_float(lower))
-        high = self.upper if upper is None else pt.minimum(self.upper, as_float(upper))
-        return Parameters(
-            self.log_weights, self.stages, self.theta, folded(low), folded(high), self.tail
-        )
-
-    def term(self, left: Tensor, right: Tensor, points: bool = False) -> Tensor:
-        """The log mass or density, up to the constant that `window` removes."""
-        plain = (self.theta, np.inf, _NOTHING, 0.0, 1.0)
-        if not self.tail:
-            return log_term(left, right, plain, self.log_weights, self.stages, points)
-        threshold, tail_prob, xi, sigma, lowest, highest = self.tail
-        mixture = (self.log_weights, self.stages)
-        body = log_term(lowest, threshold, plain, *mixture, False)
-        tail = log_term(
-            threshold, highest, (self.theta, threshold, 0.0, xi, sigma), *mixture, False
-        )
-        # The body keeps its own weights, so that they stay one row when theta varies by row.
-        log_odds = pt.log(tail_prob) - pt.log1p(-tail_prob)
-        par = (self.theta, threshold, log_odds + body - tail, xi, sigma)
-        return log_term(left, right, par, *mixture, points)
-
-    def window(self) -> Tensor:
-        """The log mass of the window. Equal windows are worked out once."""
-        shared = is_shared(self.theta, *self.tail) and is_shared(
-            self.log_weights, self.stages, core=1
-        )
-        known: list[Any] = [getattr(bound, "data", None) for bound in (self.lower, self.upper)]
-        if not shared or is_shared(self.lower, self.upper) or any(bound is None for bound in known):
-            return self.term(self.lower, self.upper)
-        lower, upper = np.broadcast_arrays(*known)
-        low, high, which = distinct_pairs(lower.ravel(), upper.ravel())
-        return self.term(low, high).ravel()[which.reshape(lower.shape)]
-
-    def log_side(self, value: Tensor, upper_side: bool) -> Tensor:
-        """logccdf or logcdf. A side that is close to 1 is only accurate through the other."""
-        at, window = pt.clip(as_float(value), self.lower, self.upper), self.window()
-        below, above = self.term(self.lower, at) - window, self.term(at, self.upper) - window
-        wanted, other = (above, below) if upper_side else (below, above)
-        return pt.switch(other < -1, pt.log1p(-pt.exp(pt.minimum(other, -1))), wanted)
-
-    def quantile(self, u: Tensor) -> Tensor:
-        return quantile(u, self.inputs()[2:], self.log_weights, self.stages)
-
-    def checked(self, result: Tensor, check: Any = check_parameters) -> Tensor:
-        total = pt.exp(self.log_weights).sum(axis=-1)
-        whole = (self.stages >= 1) & pt.eq(self.stages, pt.floor(self.stages))
-        result = check(result, pt.abs(total - 1) < 1e-6, msg="weights >= 0, sum(weights) == 1")
-        result = check(result, whole, self.theta > 0, msg="whole stages >= 1, theta > 0")
-        result = check(result, self.lower >= 0, self.lower < self.upper, msg="0 <= lower < upper")
-        if not self.tail:
-            return result
-        threshold, tail_prob, _, sigma, lowest, highest = self.tail
-        result = check(
-            result, lowest < threshold, threshold < highest, msg="lower < threshold < upper"
-        )
-        return check(
-            result, tail_prob > 0, tail_prob < 1, sigma > 0, msg="0 < tail_prob < 1, sigma > 0"
-        )
+from erlmix_dist.bayes._distributions.parameters import FIRST_INPUT, Parameters
 
 
-def _signature(scalars: int) -> str:
-    return f"[rng],[size],(m),(m){',()' * scalars}->[rng],()"
+def _signature(more_scalars: int) -> str:
+    return f"[rng],[size],(),(),(),(),(),(m),(m),(s),(k),(k){',()' * more_scalars}->[rng],()"
 
 
 class ErlangRV(SymbolicRandomVariable):
@@ -155,13 +59,13 @@ class ErlangRV(SymbolicRandomVariable):
 
 class ErlangMixtureRV(ErlangRV):
     name = "erlang_mixture"
-    extended_signature = _signature(3)
+    extended_signature = _signature(0)
     _print_name = ("ErlangMixture", "\\operatorname{ErlangMixture}")
 
 
 class ErlangGPDRV(ErlangRV):
     name = "erlang_gpd"
-    extended_signature = _signature(9)
+    extended_signature = _signature(4)
     _print_name = ("ErlangGPD", "\\operatorname{ErlangGPD}")
     spliced = True
 
@@ -173,7 +77,7 @@ class ObservedMixtureRV(ErlangRV):
     """
 
     name = "observed_erlang_mixture"
-    extended_signature = _signature(5)
+    extended_signature = _signature(2)
     _print_name = ErlangMixtureRV._print_name
 
 
@@ -181,7 +85,7 @@ class ObservedGPDRV(ErlangRV):
     """The same for a splice."""
 
     name = "observed_erlang_gpd"
-    extended_signature = _signature(11)
+    extended_signature = _signature(6)
     _print_name = ErlangGPDRV._print_name
     spliced = True
 
@@ -237,7 +141,7 @@ def _register(rv_type: type[ErlangRV]) -> None:
 
     @_default_transform.register(rv_type)
     def transform(op: ErlangRV, rv: Tensor) -> Any:
-        return bounded_cont_transform(op, rv, bound_args_indices=(5, 6))
+        return bounded_cont_transform(op, rv, bound_args_indices=(FIRST_INPUT, FIRST_INPUT + 1))
 
 
 _register(ErlangMixtureRV)

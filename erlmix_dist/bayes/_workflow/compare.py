@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from erlmix_dist import risk
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.parts import Tail
 from erlmix_dist._results.draws import interval_of
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support.types import Floats
@@ -15,13 +16,23 @@ from erlmix_dist.bayes._workflow.posterior import Posterior
 
 def _parameters(model: LossModel) -> dict[str, Floats]:
     """The draws of each parameter that NUTS samples, by the name of its row."""
-    log_shares, stages, scales = model.body
-    names = [f"truncated_weights[{stage:.0f}]" for stage in stages[0]]
-    found = dict(zip(names, np.exp(log_shares.T), strict=True)) if model.order > 1 else {}
-    found["theta"] = scales[:, 0]
+    (log_shares, stages, scales), body = model.body, model.lower[0] < model.cut[0]
+    labels = range(model.order) if model.separate else stages[0].astype(int)
+    found: dict[str, Floats] = {}
+    if model.order > 1:
+        found |= {
+            f"truncated_weights[{label}]": np.exp(log_shares[:, j])
+            for j, label in enumerate(labels)
+        }
+    if model.separate:
+        found |= {f"theta[{j}]": scales[:, j] for j in labels}
+    elif body:
+        found["theta"] = scales[:, 0]
     if model.tail is not None:
-        found |= {name: getattr(model.tail, name) for name in ("tail_prob", "xi", "sigma")}
-    return found
+        found |= {name: getattr(model.tail, name) for name in Tail._fields[1 if body else 2 :]}
+    return found | {
+        f"point_masses[{at.item(0):.15g}]": np.exp(log[:, 0]) for at, log in model.each_mass()
+    }
 
 
 def compare(
@@ -43,6 +54,7 @@ def compare(
     dist, draws = fit.dist, posterior.fixed._priceable()
     own = model_of(dist)
     same = draws.order == own.order and (draws.body.stages == own.body.stages).all()
+    same = same and draws.separate == own.separate and np.array_equal(draws.places, own.places)
     if not (same and (draws.cut == own.cut).all()):
         raise ValueError("The posterior has other stages or another threshold than this fit.")
 

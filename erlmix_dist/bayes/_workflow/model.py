@@ -1,6 +1,7 @@
 """The PyMC model of a fit."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,23 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import Observations, merged_rows
+from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD
+from erlmix_dist._support.types import Floats, Numbers
 from erlmix_dist.bayes._distributions.families import (
     ErlangGPD,
     ErlangMixture,
     LogWeights,
+    StackedMasses,
     observe,
     parameters_of,
 )
-from erlmix_dist.bayes._distributions.ops import Tensor, as_float, log_term
-from erlmix_dist.bayes._distributions.variables import ErlangRV, Parameters
+from erlmix_dist.bayes._distributions.ops import Mixture, Tensor, as_float, log_term
+from erlmix_dist.bayes._distributions.parameters import Parameters
+from erlmix_dist.bayes._distributions.variables import ErlangRV
 
 OBSERVED = "loss"
 LOG_SCALE_SD = 1.5  # of theta and sigma, around the fit's values
@@ -29,73 +35,133 @@ XI_SD = 1.0
 Priors = Mapping[str, Tensor] | None
 
 
+def has_body(fit: Fit) -> bool:
+    """False for a plain GPD."""
+    own = model_of(fit.dist)
+    return bool(own.lower[0] < own.cut[0])
+
+
+def scale_prior_sd(own: LossModel) -> Floats:
+    """The prior's width for each log scale. A scale of a component's own stays within about that
+    component's width, since otherwise components would trade places from chain to chain."""
+    return own.body.stages**-0.5 if own.separate else np.full((len(own), 1), LOG_SCALE_SD)
+
+
+def xi_prior(fit: Fit) -> tuple[float, float]:
+    """The mean and the standard deviation: those of the fit's own penalty, if it has one."""
+    return (USUAL_XI, USUAL_XI_SD) if provenance(fit).xi_penalty else (0.0, XI_SD)
+
+
 def free_names(fit: Fit) -> list[str]:
     """The model's free variables."""
-    names = ["truncated_weights", "theta"] if fit.order > 1 else ["theta"]
-    if model_of(fit.dist).tail:
-        names += ["tail_prob", "xi"] if provenance(fit).pareto else ["tail_prob", "sigma", "xi"]
-    return names
+    own, body = model_of(fit.dist), has_body(fit)
+    wanted = {
+        "truncated_weights": fit.order > 1,
+        "theta": body,
+        "tail_prob": own.tail and body,
+        "sigma": own.tail and not provenance(fit).pareto,
+        "xi": own.tail,
+        "point_masses": own.masses,
+    }
+    return [name for name, used in wanted.items() if used]
 
 
-def start_of(fit: Fit, data: Observations) -> dict[str, Any]:
+def start_of(fit: Fit) -> dict[str, Any]:
     """The EM estimate, moved just inside the priors' support if it is on the edge."""
-    start = {name: np.array(getattr(fit.dist, name)) for name in free_names(fit)}
-    if "truncated_weights" in start:
-        shares = np.maximum(start["truncated_weights"], 1e-12)
-        start["truncated_weights"] = shares / shares.sum()
+    names, masses = free_names(fit), list(fit.dist.atoms.values())
+    start = {name: np.array(getattr(fit.dist, name, [*masses, 1 - sum(masses)])) for name in names}
+    for name in {"truncated_weights", "point_masses"} & set(names):
+        shares = np.maximum(start[name], 1e-12)
+        start[name] = shares / shares.sum()
     if "sigma" in start:
-        least = -min(1.0, fit.dist.sigma / (merged_rows(data).highest - fit.dist.threshold))
+        least = -min(1.0, fit.dist.sigma / largest_excess(fit, fit.dist.threshold))
         start["xi"] = np.maximum(start["xi"], least + 1e-3)
     return start
 
 
-def _distribution(fit: Fit, data: Observations, priors: Priors) -> Tensor:
-    """Add the priors to the model in context, and return the unnamed distribution of a loss."""
-    dist, given, context = fit.dist, dict(priors or {}), pm.modelcontext(None)
-    if unknown := set(given) - set(free_names(fit)):
-        raise ValueError(f"This model has no prior on {sorted(unknown)}. It has {free_names(fit)}.")
-
-    def prior(name: str, default: Any, *arguments: Any, **options: Any) -> Tensor:
-        if name not in given:
-            return default(name, *arguments, **options)
-        if not hasattr(given[name], "owner"):
-            raise TypeError(f"priors[{name!r}] must be an unnamed variable, like pm.Normal.dist().")
-        if given[name].ndim != ("dims" in options):
-            raise ValueError(
-                f"priors[{name!r}] must be a {'vector' if 'dims' in options else 'scalar'}."
-            )
-        # A copy, so that the same priors can serve several models.
-        copy = change_dist_size(given[name], (), expand=True)
-        return context.register_rv(copy, name, dims=options.get("dims"))
-
-    theta = prior("theta", pm.LogNormal, np.log(dist.theta), LOG_SCALE_SD)
-    cut = float(model_of(dist).cut[0])
-    log_weights = as_float([0.0])
-    if dist.order > 1:  # a lone weight of 1 would only give ArviZ an R-hat of NaN
-        context.add_coord("stage", dist.stages)
-        shares = prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims="stage")
-        # Each component's mass in the window, as a batch of one-component mixtures.
-        single = (as_float(np.zeros((dist.order, 1))), as_float(dist.stages[:, None]))
-        masses = log_term(dist.lower, cut, (theta, np.inf, -np.inf, 0, 1), *single, False)
-        log_weights = pt.special.log_softmax(pt.log(shares) - masses, axis=-1)
-        pm.Deterministic("weights", pt.exp(log_weights), dims="stage")
-    body, window = (
-        (LogWeights(log_weights), dist.stages, theta),
-        {"lower": dist.lower, "upper": dist.upper},
+def largest_excess(fit: Fit, threshold: Numbers) -> Numbers:
+    """How far above the threshold the tail must reach, for the losses off the point masses."""
+    merged = merged_rows(require_fit(fit, "bayes.model"))
+    top = merged.values[-len(fit.dist.atoms) - 1 :]
+    highest = top[~np.isin(top, list(fit.dist.atoms))].max(
+        initial=merged.intervals.left.max(initial=0)
     )
-    if model_of(dist).tail is None:
-        return ErlangMixture.dist(*body, **window)
+    return highest - threshold
 
-    tail_prob = prior("tail_prob", pm.Beta, 1.0, 1.0)
-    if provenance(fit).pareto:
-        xi = prior("xi", pm.HalfNormal, XI_SD)
-        sigma = pm.Deterministic("sigma", xi * cut)
-    else:
-        sigma = prior("sigma", pm.LogNormal, np.log(dist.sigma), LOG_SCALE_SD)
-        # Below this bound the largest loss is impossible, and NUTS would diverge against that wall.
-        least = -pt.minimum(1.0, sigma / (merged_rows(data).highest - cut))
-        xi = prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=least)
-    return ErlangGPD.dist(*body, threshold=cut, tail_prob=tail_prob, xi=xi, sigma=sigma, **window)
+
+@dataclass(frozen=True)
+class _Builder:
+    """Adds a fit's priors to the model in context."""
+
+    fit: Fit
+    given: Mapping[str, Tensor]
+
+    def _prior(self, name: str, default: Any, *arguments: Any, **options: Any) -> Tensor:
+        if name not in self.given:
+            return default(name, *arguments, **options)
+        prior, dims, context = self.given[name], options.get("dims"), pm.modelcontext(None)
+        if not hasattr(prior, "owner"):
+            raise TypeError(f"priors[{name!r}] must be an unnamed variable, like pm.Normal.dist().")
+        if prior.ndim != (dims is not None):
+            raise ValueError(f"priors[{name!r}] must be a {'vector' if dims else 'scalar'}.")
+        # A copy, so that the same priors can serve several models.
+        return context.register_rv(change_dist_size(prior, (), expand=True), name, dims=dims)
+
+    def _body(self) -> dict[str, Any]:
+        dist, own, context = self.fit.dist, model_of(self.fit.dist), pm.modelcontext(None)
+        body = {"weights": LogWeights(as_float([0.0])), "stages": dist.stages, "theta": dist.theta}
+        if not has_body(self.fit):
+            return body
+        if dist.order == 1:  # a lone weight of 1 would only give ArviZ an R-hat of NaN
+            return body | {
+                "theta": self._prior("theta", pm.LogNormal, np.log(dist.theta), LOG_SCALE_SD)
+            }
+        # Separate scales let two components have the same stage, so it cannot label them.
+        dims = "component" if own.separate else "stage"
+        context.add_coord(dims, np.arange(dist.order) if own.separate else dist.stages)
+        spread = scale_prior_sd(own)[0]
+        options = {"sigma": spread, "dims": dims} if own.separate else {"sigma": spread[0]}
+        theta = self._prior("theta", pm.LogNormal, np.log(dist.theta), **options)
+        shares = self._prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims=dims)
+        # Each component's mass in the window, as a batch of one-component mixtures.
+        single = Mixture(
+            *map(as_float, (np.zeros((dist.order, 1)), dist.stages[:, None], np.empty(0)))
+        )
+        masses = log_term(dist.lower, own.cut[0], (theta, np.inf, -np.inf, 0, 1), single)
+        log_weights = pt.special.log_softmax(pt.log(shares) - masses, axis=-1)
+        pm.Deterministic("weights", pt.exp(log_weights), dims=dims)
+        scales = {"theta": None, "scales": theta} if own.separate else {"theta": theta}
+        return body | scales | {"weights": LogWeights(log_weights)}
+
+    def _tail(self) -> dict[str, Any]:
+        fit, threshold = self.fit, self.fit.dist.threshold
+        tail_prob = self._prior("tail_prob", pm.Beta, 1.0, 1.0) if has_body(fit) else 1.0
+        if provenance(fit).pareto:
+            xi = self._prior("xi", pm.HalfNormal, XI_SD)
+            sigma = pm.Deterministic("sigma", xi * threshold)
+        else:
+            sigma = self._prior("sigma", pm.LogNormal, np.log(fit.dist.sigma), LOG_SCALE_SD)
+            # Below this bound the largest loss is impossible, and NUTS would diverge against it.
+            least = -pt.minimum(1.0, sigma / largest_excess(fit, threshold))
+            xi = self._prior("xi", pm.TruncatedNormal, *xi_prior(fit), lower=least)
+        return {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
+
+    def _masses(self) -> StackedMasses | None:
+        places = model_of(self.fit.dist).places
+        if places.size == 0:
+            return None
+        pm.modelcontext(None).add_coord("amount", [*(f"{at:.15g}" for at in places), "other"])
+        shares = self._prior("point_masses", pm.Dirichlet, np.ones(places.size + 1), dims="amount")
+        return StackedMasses(places, shares[:-1])
+
+    def distribution(self) -> Tensor:
+        """The unnamed distribution of a loss."""
+        dist, names = self.fit.dist, free_names(self.fit)
+        if unknown := set(self.given) - set(names):
+            raise ValueError(f"This model has no prior on {sorted(unknown)}. It has {names}.")
+        parts = self._body() | (self._tail() if model_of(dist).tail else {})
+        family = ErlangGPD if model_of(dist).tail else ErlangMixture
+        return family.dist(**parts, lower=dist.lower, upper=dist.upper, point_masses=self._masses())
 
 
 def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
@@ -106,9 +172,11 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     =================  ==========================================================================
     truncated_weights  Dirichlet(1, ..., 1)
     theta, sigma       LogNormal(log of the fit's value, 1.5): within a factor of 19 either way
+    theta, separate    LogNormal(log of the fit's value, 1 / sqrt(stage))
     tail_prob          Beta(1, 1)
     xi                 Normal(0, 1), above -1 and above where the largest loss becomes impossible;
-                       HalfNormal(1) for a Pareto tail
+                       HalfNormal(1) for a Pareto tail; Normal(0.4, 0.25) if that penalised the fit
+    point_masses       Dirichlet(1, ..., 1), over the amounts and then all other losses
     =================  ==========================================================================
 
     `weights` is a deterministic, and the observed variable is `loss`. At order 1 there are no
@@ -122,7 +190,7 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     """
     data = require_fit(fit, "bayes.model")
     with pm.Model(coords={"row": np.arange(len(data))}) as built:
-        observe(OBSERVED, _distribution(fit, data, priors), data, dims="row")
+        observe(OBSERVED, _Builder(fit, priors or {}).distribution(), data, dims="row")
     return built
 
 
@@ -136,6 +204,7 @@ def check_belongs(built: pm.Model, fit: Fit) -> None:
             (built.rvs_to_values[rv], require_fit(fit, "model").left),
         ]
         pairs.append((held.tail[0] if held.tail else as_float(0), getattr(dist, "threshold", 0)))
+        pairs.append((held.places, model_of(dist).places))
         same = all(np.array_equal(getattr(ours, "data", np.nan), theirs) for ours, theirs in pairs)
     if not same:
         raise ValueError(
@@ -150,8 +219,8 @@ def compressed_model(fit: Fit, nodes: MergedRows, offset: float, priors: Priors 
     left, right = np.append(nodes.values, spans.left), np.append(nodes.values, spans.right)
     counts = np.append(nodes.counts, spans.counts)
     with pm.Model() as built:
-        parameters = parameters_of(_distribution(fit, require_fit(fit, "bayes.sample"), priors))
+        parameters = parameters_of(_Builder(fit, priors or {}).distribution())
         # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
-        loglik = (parameters.term(left, right, points=True) * counts).sum() + offset
+        loglik = (parameters.term(left, right, True, closed=counts < 0) * counts).sum() + offset
         pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
     return built

@@ -11,12 +11,14 @@ from erlmix_dist._results.fit import Fit, from_json, to_json
 from erlmix_dist._support.writing import replacing
 from erlmix_dist.bayes import _compat
 
-VERSION = 1
+VERSION = 2
 
 
 def stamped(group: xr.Dataset, fit: Fit | None) -> xr.Dataset:
     """The group with its format version, and the fit that the posterior started from."""
-    return group.assign_attrs(format_version=VERSION, fit="" if fit is None else to_json(fit))
+    # The first version is written wherever it can hold the draws, so that older installs open it.
+    version = VERSION if "places" in group or "component" in group["theta"].dims else 1
+    return group.assign_attrs(format_version=version, fit="" if fit is None else to_json(fit))
 
 
 def read_fit(group: xr.Dataset) -> Fit | None:

@@ -4,24 +4,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from erlmix_dist._data.compression import compress, gauss_nodes
+from erlmix_dist._data.compression import GPD_DETAIL, Detail, compress, gauss_nodes
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.loss_model import LossModel
 
 
 def compressed(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[MergedRows, float]:
     """Nodes that serve every distribution near any of these, and their log-likelihood's offset."""
-    theta = near.body.scales.min() / 2
+    on_place = np.isin(merged.values, near.places)
+    small, offset = _continuous(merged.without(near.places), near, accuracy)
+    values, counts = merged.values[on_place], merged.counts[on_place]
+    return replace(
+        small, values=np.r_[small.values, values], counts=np.r_[small.counts, counts]
+    ), offset
+
+
+def _continuous(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[MergedRows, float]:
+    # An interval's probability jumps where an end passes a place, and an end may be on one.
+    jumps = np.unique(np.r_[near.places, np.nextafter(near.places, -np.inf)])
+    _, stages, scales = near.body
+    detail = (
+        Detail(stage=max(2 * stages.max(), 64.0)) if near.separate else Detail(scales.min() / 2)
+    )
     if near.tail is None:
-        return compress(merged, theta, accuracy)
+        return compress(merged, detail, accuracy, jumps)
     breaks = np.unique(near.tail.threshold)
     # Bins are about sqrt(x * theta) wide, and a tail changes over a distance of sigma.
-    theta = min(theta, near.tail.sigma.min() ** 2 / (4 * breaks[-1]))
+    theta = min(
+        detail.theta, near.tail.sigma.min() ** 2 / (4 * max(breaks[-1], near.tail.sigma.min()))
+    )
     cut = int(np.searchsorted(merged.values, breaks[-1], side="right"))
     body = replace(merged, values=merged.values[:cut], counts=merged.counts[:cut])
-    small, offset = compress(body, theta, accuracy, breaks)
+    small, offset = compress(
+        body, detail._replace(theta=theta), accuracy, np.union1d(breaks, jumps)
+    )
     excess, counts = gauss_nodes(
-        merged.values[cut:] - breaks[-1], merged.counts[cut:], np.inf, accuracy
+        merged.values[cut:] - breaks[-1], merged.counts[cut:], GPD_DETAIL, accuracy
     )
     values = np.append(
         small.values, np.maximum(breaks[-1] + excess, np.nextafter(breaks[-1], np.inf))

@@ -5,119 +5,25 @@ thresholds) share a population of Metropolis chains by their criterion weights, 
 Each chain keeps its rival's order and threshold, and samples everything else, whole stages
 included, under the default priors and a flat prior on each log stage. NUTS cannot do this, because
 the stages are integers.
+
+Point masses hardly depend on the stages, so they keep their draws from NUTS, and the chains sample
+the rest given each of those in turn.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, log_ndtr, logit
 
-from erlmix_dist._data.compression import SEARCH
-from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
-from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._model.parts import PointMasses
+from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.rivals import rivals_of
 from erlmix_dist._support.types import Flags, Floats, Ints
-from erlmix_dist.bayes._workflow.model import LOG_SCALE_SD, XI_SD
-from erlmix_dist.bayes._workflow.nodes import compressed
+from erlmix_dist.bayes._workflow.target import Target
 
 _CHAINS, _WARM_UP = 64, 400
-THETA, TAIL_PROB, XI, SIGMA = range(-4, 0)  # the end of a state, after log weights and log stages
-
-
-@dataclass(frozen=True, eq=False)
-class _Target:
-    """The log posterior of a batch of states, each of which belongs to one of the rivals."""
-
-    fit: Fit
-    nodes: MergedRows
-    centre: Floats  # each rival's own state
-    used: Flags  # which of the padded components each rival has
-    threshold: Floats | None
-    largest: Floats
-
-    @classmethod
-    def build(cls, fit: Fit, merged: MergedRows, rivals: LossModel) -> "_Target":
-        (log_shares, stages, scales), tail = rivals.body, rivals.tail
-        used = log_shares > -np.inf
-        order = used.sum(axis=1).max()
-        shares = np.where(used, np.maximum(log_shares, -math.log(merged.n) - 5), 0.0)
-        centre = np.zeros((len(rivals), 2 * order + 4))
-        centre[:, :THETA] = np.hstack([shares[:, :order], np.log(stages[:, :order])])
-        centre[:, THETA] = np.log(scales[:, 0])
-        largest = merged.highest - rivals.cut
-        if tail is not None:
-            xi = np.maximum(tail.xi, 0.01 - np.minimum(1.0, tail.sigma / largest))
-            centre[:, TAIL_PROB:] = np.transpose([logit(tail.tail_prob), xi, np.log(tail.sigma)])
-        nodes, threshold = compressed(merged, rivals, SEARCH)[0], tail and tail.threshold
-        return cls(fit, nodes, centre, used[:, :order], threshold, largest)
-
-    @property
-    def stages(self) -> slice:
-        return slice(self.used.shape[1], 2 * self.used.shape[1])
-
-    def moving(self, rival: int) -> Flags:
-        """The coordinates that vary. Only ratios of weights matter, so the largest stays put."""
-        used, spliced = self.used[rival], self.threshold is not None
-        mask = np.r_[
-            used, used, True, spliced, spliced, spliced and not provenance(self.fit).pareto
-        ]
-        mask[np.where(used, self.centre[rival, : used.size], -np.inf).argmax()] = False
-        return mask
-
-    def model(self, states: Floats, rivals: Ints, whole: bool = True) -> LossModel:
-        dist, used = self.fit.dist, self.used[rivals]
-        shares = normalise(np.where(used, states[:, : used.shape[1]], -np.inf))
-        stages = np.exp(states[:, self.stages])
-        body = (
-            shares,
-            stages.round() if whole else stages,
-            np.exp(states[:, THETA, None]),
-            dist.lower,
-            dist.upper,
-        )
-        if self.threshold is None:
-            return LossModel.build(*body)
-        threshold, xi = self.threshold[rivals], states[:, XI]
-        sigma = xi * threshold if provenance(self.fit).pareto else np.exp(states[:, SIGMA])
-        return LossModel.build(*body, (threshold, expit(states[:, TAIL_PROB]), xi, sigma))
-
-    def __call__(self, states: Floats, rivals: Ints, whole: bool = True) -> Floats:
-        offset, used = states - self.centre[rivals], self.used[rivals]
-        allowed = np.abs(offset).max(axis=1) < 25
-        if self.threshold is not None:
-            least = -np.minimum(
-                1.0, np.exp(np.minimum(states[:, SIGMA], 600)) / self.largest[rivals]
-            )
-            least = np.zeros_like(least) if provenance(self.fit).pareto else least
-            allowed &= states[:, XI] > least
-        if whole:
-            allowed &= self._within_limits(states, rivals)
-        model = self.model(np.where(allowed[:, None], states, self.centre[rivals]), rivals, whole)
-        total = self.nodes.loglik(model) - (offset[:, THETA] / LOG_SCALE_SD) ** 2 / 2
-        total += np.where(used, model.body.log_shares - whole * states[:, self.stages], 0.0).sum(
-            axis=1
-        )
-        if self.threshold is not None:
-            total += log_expit(states[:, TAIL_PROB]) + log_expit(-states[:, TAIL_PROB])
-            total -= ((states[:, XI] / XI_SD) ** 2 + (offset[:, SIGMA] / LOG_SCALE_SD) ** 2) / 2
-            total -= log_ndtr(-least / XI_SD)
-        return np.where(allowed & np.isfinite(total), total, -np.inf)
-
-    def _within_limits(self, states: Floats, rivals: Ints) -> Flags:
-        """The fitter's own limits, loosened so that a fit which sits on one can move either way."""
-        theta = np.exp(np.minimum(states[:, THETA], 600))
-        reach = self.nodes.reach
-        cut = reach if self.threshold is None else self.threshold[rivals]
-        cap = 2 * np.log(np.sqrt(cut / theta) + 3)
-        own = self.centre[rivals, self.stages].max(axis=1)
-        floor = 0.7 * provenance(self.fit).theta_floor
-        return (theta > floor) & (states[:, self.stages].max(axis=1) <= np.maximum(cap, own + 0.3))
 
 
 def _covariance(density: Callable[[Floats], Floats], centre: Floats, moving: Flags) -> Floats:
@@ -153,7 +59,7 @@ class _Proposals:
     regression on the log stages, plus noise.
     """
 
-    def __init__(self, target: _Target, rivals: Ints) -> None:
+    def __init__(self, target: Target, rivals: Ints) -> None:
         self.stages, self.rivals = target.stages, rivals
         parts = {rival: self._parts(target, rival) for rival in np.unique(rivals)}
         self.noise, self.follow, self.jumps, self.ridges = (
@@ -161,11 +67,13 @@ class _Proposals:
         )
         self.orders = target.used[rivals].sum(axis=1)
 
-    def _parts(self, target: _Target, rival: int) -> tuple[Floats, ...]:
+    def _parts(self, target: Target, rival: int) -> tuple[Floats, ...]:
         centre, moving, stages = target.centre[rival], target.moving(rival), self.stages
 
         def density(states: Floats) -> Floats:
-            return target(states, np.full(len(states), rival), whole=False)
+            return target(
+                states, np.full(len(states), rival), model_of(target.fit.dist).masses, whole=False
+            )
 
         covariance = _covariance(density, centre, moving)
         follow = covariance[:, stages] @ np.linalg.pinv(covariance[stages, stages], hermitian=True)
@@ -175,7 +83,7 @@ class _Proposals:
         among = covariance[stages, stages] * np.outer(size, size)
         ridges = np.round(among / np.maximum(np.diag(among), 1e-300)).T
         order = target.used[rival].sum()
-        noise = _root(rest) * 2.4 / math.sqrt(moving.sum() - order)
+        noise = _root(rest) * 2.4 / math.sqrt(moving.sum() - moving[stages].sum())
         return noise, follow, _root(among) * 2.0 / math.sqrt(order), ridges
 
     def __call__(self, states: Floats, rng: np.random.Generator, kind: int) -> Floats:
@@ -201,25 +109,35 @@ class _Proposals:
         return np.where(possible, moved, states)
 
 
-def pool(fit: Fit, draws: int, rng: np.random.Generator, hold: bool = False) -> LossModel:
-    """The pooled draws. With `hold`, the fit's own stages and threshold stay, as in NUTS."""
+def pool(
+    fit: Fit,
+    draws: int,
+    rng: np.random.Generator,
+    hold: bool = False,
+    masses: PointMasses | None = None,
+) -> LossModel:
+    """The pooled draws. With `hold`, the fit's own stages and threshold stay, as in NUTS.
+
+    `masses` are draws of the point masses, if the fit has any.
+    """
     models, weights = (model_of(fit.dist), np.ones(1)) if hold else rivals_of(fit)
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(_CHAINS) + rng.random()) / _CHAINS)
     kept, rivals = np.unique(np.minimum(chosen, len(models) - 1), return_inverse=True)
-    target = _Target.build(fit, merged_rows(require_fit(fit, "Pooling")), models[kept])
-    propose = _Proposals(target, rivals)
-    states = target.centre[rivals]
-    density, saved = target(states, rivals), []
+    target = Target.build(fit, models[kept])
+    propose, states, saved = _Proposals(target, rivals), target.centre[rivals], []
     thin = min(12 + 4 * target.used.shape[1], 48)
-    for step in range(-_WARM_UP - 10 * thin, thin * math.ceil(draws / _CHAINS)):
-        moved = propose(states, rng, 0 if hold else (0, 1, 0, 2)[step % 4])
-        new = target(moved, rivals)
-        accepted = new > density + np.log(rng.random(_CHAINS))
-        states, density = (
-            np.where(accepted[:, None], moved, states),
-            np.where(accepted, new, density),
-        )
-        if step >= 0 and step % thin == thin - 1:
-            saved.append(states)
-    order = rng.permutation(len(saved) * _CHAINS)[:draws]
-    return target.model(np.concatenate(saved)[order], np.tile(rivals, len(saved))[order])
+    hold = hold or not target.moving(0)[target.stages].any()
+    for turn in range(-math.ceil(_WARM_UP / thin) - 10, math.ceil(draws / _CHAINS)):
+        given = masses and masses.some(rng.integers(len(masses.places), size=_CHAINS))
+        density = target(states, rivals, given)
+        for step in range(thin):
+            moved = propose(states, rng, 0 if hold else (0, 1, 0, 2)[step % 4])
+            new = target(moved, rivals, given)
+            accepted = new > density + np.log(rng.random(_CHAINS))
+            states, density = (
+                np.where(accepted[:, None], moved, states),
+                np.where(accepted, new, density),
+            )
+        if turn >= 0:
+            saved.append(target.model(states, rivals, given))
+    return LossModel.stack(saved)[rng.permutation(len(saved) * _CHAINS)[:draws]]

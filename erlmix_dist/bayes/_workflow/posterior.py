@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 
@@ -39,6 +40,8 @@ class Posterior(Draws):
     weights, stages, theta, lower, upper, threshold, tail_prob, xi, sigma
         Each is the name of a posterior variable, a `DataArray` over chain and draw, or a constant.
         The last four make a splice.
+    scales, point_masses
+        As in `bayes.ErlangMixture`, with values like the above: `point_masses={0: "p_zero"}`.
 
     Attributes
     ----------
@@ -62,10 +65,13 @@ class Posterior(Draws):
         tail_prob: Parameter = None,
         xi: Parameter = None,
         sigma: Parameter = None,
+        scales: Parameter = None,
+        point_masses: Mapping[float, Parameter] | None = None,
     ) -> None:
         groups = _compat.groups_of(idata)
         if "posterior" not in groups:
             raise ValueError(f"idata has no posterior group. It has: {', '.join(groups)}.")
+        theta = 1.0 if theta is None and scales is not None else theta
         body = {"weights": weights, "stages": stages, "theta": theta}
         tail = {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
         given = body | (tail if any(value is not None for value in tail.values()) else {})
@@ -78,7 +84,11 @@ class Posterior(Draws):
                 f"Posterior needs {', '.join(missing)}: a variable's name or a constant."
             )
         else:
-            draws = read_model(groups["posterior"], given | {"lower": lower, "upper": upper})
+            draws = read_model(
+                groups["posterior"],
+                given
+                | {"lower": lower, "upper": upper, "scales": scales, "point_masses": point_masses},
+            )
             groups.pop(POOLED_GROUP, None)
             groups[GROUP] = stamped(to_group(draws, groups["posterior"]), None)
         self.idata = _compat.from_groups(groups)

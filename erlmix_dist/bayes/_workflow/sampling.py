@@ -10,6 +10,7 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.parts import Tail
 from erlmix_dist._results.fit import Fit, provenance, require_fit
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.bayes import _compat
@@ -67,7 +68,7 @@ def sample(
 
     nodes, offset = compressed(merged_rows(data), model_of(fit.dist), ACCURACY)
     built = own_model or models.compressed_model(fit, nodes, offset, priors)
-    groups = _compat.groups_of(_compat.sample_from(built, models.start_of(fit, data), options))
+    groups = _compat.groups_of(_compat.sample_from(built, models.start_of(fit), options))
     draws = groups["posterior"]
     fixed = _model_of_draws(fit, draws)
     groups[GROUP] = stamped(to_group(fixed, draws), fit)
@@ -79,7 +80,9 @@ def sample(
         )
     if not custom if pool is None else pool:
         rng = np.random.default_rng(options.get("random_seed"))
-        groups[POOLED_GROUP] = to_group(pooling.pool(fit, len(fixed), rng), draws)
+        groups[POOLED_GROUP] = to_group(
+            pooling.pool(fit, len(fixed), rng, masses=fixed.masses), draws
+        )
     _report(groups, models.free_names(fit))
 
     posterior = sampled(groups, fit, priors, own_model)
@@ -89,16 +92,23 @@ def sample(
 
 
 def _model_of_draws(fit: Fit, draws: xr.Dataset) -> LossModel:
-    dist = fit.dist
-    shares = "truncated_weights" if dist.order > 1 else [1.0]
-    given: dict[str, Any] = {"truncated_weights": shares, "theta": "theta"}
-    given |= {"stages": dist.stages, "lower": dist.lower, "upper": dist.upper}
-    if model_of(dist).tail:
-        given |= {
-            "threshold": dist.threshold,
-            **{name: name for name in ("tail_prob", "xi", "sigma")},
-        }
-    return read_model(draws, given)
+    dist, own = fit.dist, model_of(fit.dist)
+    names = [
+        "truncated_weights",
+        "stages",
+        "theta",
+        "lower",
+        "upper",
+        *(Tail._fields if own.tail else ()),
+    ]
+    drawn = {*models.free_names(fit), "sigma"}
+    given: dict[str, Any] = {name: name if name in drawn else getattr(dist, name) for name in names}
+    if own.separate:
+        given |= {"theta": 1.0, "scales": "theta"}
+    masses = {
+        at: draws["point_masses"].isel(amount=k, drop=True) for k, at in enumerate(dist.atoms)
+    }
+    return read_model(draws, given | {"point_masses": masses})
 
 
 def _compression_error(

@@ -10,14 +10,14 @@ from erlmix_dist.em._engine.derivatives import Derivatives, differentiate
 from erlmix_dist.em._engine.likelihood import log_likelihood
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.records import Components, new_responsibilities
-from erlmix_dist.em._search.at_threshold import AtThreshold
+from erlmix_dist.em._search.at_threshold import AtThreshold, Form
 
 
 @pytest.mark.parametrize("separate", [False, True])
 @pytest.mark.parametrize("spliced", [False, True])
 def test_derivatives_match_differences(spliced, separate):
     merged = merged_rows(every_kind(splice(lower=0.2), 200, np.random.default_rng(0)))
-    optimiser = AtThreshold(merged, 10.0, False, 0.0).optimiser if spliced else Optimiser(merged)
+    optimiser = AtThreshold(merged, 10.0, Form()).optimiser if spliced else Optimiser(merged)
     nodes = optimiser.nodes(1.0)
     point = np.array([0.1, 0.5, -0.3, 1.9, -1.0, 2.8, 0.1])
     if separate:

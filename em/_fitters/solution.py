@@ -1,0 +1,135 @@
+"""What a fitter has found, before it becomes a `Fit`, and how point masses join it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from erlmix_dist._data.heaps import find_point_masses, likely_cap
+from erlmix_dist._data.merged import MergedRows
+from erlmix_dist._data.observations import Observations, merged_rows, refuse_zeros
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.with_masses import Density
+from erlmix_dist._results.provenance import Record
+from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats
+from erlmix_dist._support.warnings import TiesWarning, warn
+from erlmix_dist.em._search.masses import MassProblem
+from erlmix_dist.em._search.objective import body_parameters
+
+MAX_POINT_MASSES = 500
+PointMassChoice = str | ArrayLike | None
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A fitted model, and how it was found."""
+
+    model: LossModel
+    converged: bool
+    history: Floats = field(default_factory=lambda: np.empty(0))
+    path: Sequence[Record] = ()
+    lam: float = 0.0
+    more_parameters: int = 0  # than the body's
+    profile: Sequence[Record] = ()
+    limited: bool = False  # whether the search reached a limit, and has warned of it
+    theta_floor: float = 0.0
+    notes: tuple[str, ...] = ()
+
+    @property
+    def parameters(self) -> int:
+        model = self.model
+        body = body_parameters(model.order, model.separate) if model.lower < model.cut else 0
+        return body + self.more_parameters + model.places.size
+
+
+def is_separate(scales: str) -> bool:
+    """The user's choice, checked."""
+    return checks.choice("scales", scales, ("common", "separate")) == "separate"
+
+
+def new_settings(separate: bool, places: Floats) -> Record:
+    """The settings for these choices. The defaults have none, as in the first format of a file."""
+    scales = {"separate": True} if separate else {}
+    return scales | ({"places": tuple(places.tolist())} if places.size else {})
+
+
+def choose_places(data: Observations, point_masses: PointMassChoice) -> Floats:
+    """Where the user's choice puts point masses, checked."""
+    merged = merged_rows(data)
+    if isinstance(point_masses, str):
+        checks.choice("point_masses, unless it lists amounts,", point_masses, ("auto",))
+        places = find_point_masses(merged)
+    else:
+        if hasattr(point_masses, "keys") and not hasattr(point_masses, "to_numpy"):
+            raise TypeError("point_masses lists amounts. The fitter estimates their probabilities.")
+        given = list(point_masses) if isinstance(point_masses, set | frozenset) else point_masses
+        places = np.unique(checks.floats("point_masses", () if given is None else given))
+        if places.size > MAX_POINT_MASSES:
+            raise ValueError(
+                f"There are {places.size:,} point masses, but the limit is {MAX_POINT_MASSES}."
+            )
+        usable = (
+            np.isfinite(places) & MassProblem(merged, places).supported() if places.size else True
+        )
+        if not np.all(usable):
+            raise ValueError(
+                f"No loss is {places[~np.asarray(usable)][0]:.15g}, so it cannot be a point mass. "
+                "Give the amounts exactly as they are in the data."
+            )
+    refuse_zeros(data, places)
+    if places.size and (cap := likely_cap(merged)) and cap[0] in places:
+        warn(describe_cap(*cap), TiesWarning)
+    return places
+
+
+def describe_cap(amount: float, share: float) -> str:
+    """The hint that a point mass may be a policy limit."""
+    return (
+        f"{share:.0%} of the losses are exactly {amount:,.10g}, and hardly any are larger. The fit "
+        "treats that as a fixed amount. If it is a policy limit, these rows are censored: declare "
+        "censored= in Observations to model the losses behind them."
+    )
+
+
+def with_point_masses(
+    merged: MergedRows, places: Sequence[float] | Floats, solve: Callable[[MergedRows], Solution]
+) -> Solution:
+    """`solve` for the losses that are not on these places, joined by point masses on them."""
+    problem = MassProblem(merged, np.array(places, np.float64)) if len(places) else None
+    if problem is not None and not (held := problem.supported()).all():
+        return with_point_masses(merged, problem.places[held], solve)  # a resample may lack some
+    if problem is None:
+        return solve(merged)
+    found: list[Solution] = []
+
+    def fit(rows: MergedRows) -> Density:
+        if not rows.n > 0:
+            raise ValueError("Every loss is on a point mass, so there is no distribution to fit.")
+        found.append(solve(rows))
+        return found[-1].model.continuous
+
+    masses, settled = problem.alternate(fit)
+    solution = replace(found[-1], converged=found[-1].converged and settled)
+    return remodelled(solution, replace(solution.model, masses=masses), merged)
+
+
+def remodelled(
+    solution: Solution, model: LossModel, merged: MergedRows, more_parameters: int = 0
+) -> Solution:
+    """The solution with parts added to its model. The search did not see them, so its path and
+    history are moved to end at the new log-likelihood, and keep their differences."""
+    new = replace(solution, model=model, more_parameters=solution.more_parameters + more_parameters)
+    shift, more = (
+        float(merged.loglik(model)[0] - solution.history[-1]),
+        new.parameters - solution.parameters,
+    )
+
+    def moved(row: Record) -> Record:
+        loglik, parameters = row["loglik"] + shift, row["aic"] / 2 + row["loglik"] + more
+        bic = math.log(merged.n) * parameters - 2 * loglik
+        return {**row, "loglik": loglik, "aic": 2 * (parameters - loglik), "bic": bic}
+
+    return replace(new, history=solution.history + shift, path=[*map(moved, solution.path)])

@@ -1,0 +1,109 @@
+"""Point masses beside any continuous fit, on every kind of data.
+
+An exact loss on one of the places is that point mass's own. An interval that holds a place is only
+partly the continuous part's, and so is a window. Giving each such row that share of its count
+leaves the likelihood's gradient as it is, so the continuous fit needs to know nothing of them.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from erlmix_dist._data.merged import MergedRows, Spans
+from erlmix_dist._model.foreign import SciPyDensity
+from erlmix_dist._model.parts import PointMasses
+from erlmix_dist._model.with_masses import Density
+from erlmix_dist._support.types import Floats
+from erlmix_dist._support.warnings import silence, warn
+
+_ROUNDS = 6
+
+
+class MassProblem:
+    """The data, split between these places and the continuous part."""
+
+    def __init__(self, merged: MergedRows, places: Floats) -> None:
+        spans, windows = merged.intervals, merged.windows
+        # Each span holds the places first:stop. A window also holds its left end.
+        self._first = np.r_[
+            np.searchsorted(places, spans.left, "right"), np.searchsorted(places, windows.left)
+        ]
+        self._signed = merged.signed_spans()
+        self._stop = np.searchsorted(places, self._signed.right, "right")
+        on_place = np.isin(merged.values, places)
+        self.merged, self.places = merged, places
+        self._counts = np.zeros(places.size)
+        self._counts[np.searchsorted(places, merged.values[on_place])] = merged.counts[on_place]
+        self._exact = merged.without(places)
+        self.shared = len(windows) > 1 or bool((self._first < self._stop)[: len(spans)].any())
+
+    def _spread(self, weights: Floats) -> Floats:
+        """For each place, the sum of these weights over the spans that hold it."""
+        size = self.places.size + 1
+        ends = np.bincount(self._first, weights, size) - np.bincount(self._stop, weights, size)
+        return np.cumsum(ends)[:-1]
+
+    def supported(self) -> np.ndarray:
+        """Which places any loss could be on."""
+        return self._counts + self._spread(np.maximum(self._signed.counts, 0.0)) > 0
+
+    def solve(self, density: Density | None) -> tuple[PointMasses | None, MergedRows]:
+        """The most likely masses given the density, and the continuous part's rows given those.
+
+        The density matters only if rows are `shared`.
+        """
+        signed, exact, n = self._signed, self._exact.counts.sum(), self.merged.n
+        masses, shares = (self._counts + 0.5 * self.shared) / n, np.ones(len(signed))
+        rest = max(1 - masses.sum(), 0.5 / n)
+        if self.shared and density is not None:
+            inside = np.maximum(np.exp(density.log_between(signed.left, signed.right)[0]), 1e-200)
+            for _ in range(2000):  # the self-consistency iteration
+                below = np.r_[0.0, np.cumsum(masses)]
+                total = rest * inside + np.maximum(below[self._stop] - below[self._first], 0.0)
+                shares, pull = rest * inside / total, np.abs(signed.counts) / total
+                seen, windows = pull * (signed.counts > 0), pull * (signed.counts < 0)
+                new = (self._counts + masses * self._spread(seen)) / self._spread(windows)
+                new_rest = (exact + rest * seen @ inside) / (windows @ inside)
+                scale, last = new.sum() + new_rest, masses
+                masses, rest = np.maximum(new / scale, 1e-100), new_rest / scale
+                if np.abs(masses - last).max() < 1e-11:
+                    break
+        counts, cut = np.abs(signed.counts) * shares, len(self.merged.intervals)
+        spans = replace(self.merged.intervals, counts=counts[:cut])
+        spans = spans[spans.counts > 1e-9]
+        exposure = counts[cut:] * ((exact + spans.counts.sum()) / counts[cut:].sum())
+        windows_left = Spans(self.merged.windows.left, self.merged.windows.right, exposure)
+        rows = replace(self._exact, intervals=spans, windows=windows_left)
+        return PointMasses.of(1, self.places, np.log(masses), math.log(rest)), rows
+
+    def _rough_density(self) -> Density:
+        """A lognormal about where the other losses are. It cannot follow a heap."""
+        rows = self._exact if self._exact.values.size or len(self._exact.intervals) else self.merged
+        centre, spread = rows.log_moments(rows.upper)
+        rough = stats.lognorm(max(spread, 0.01), scale=math.exp(centre))
+        return SciPyDensity(rough, self.merged.lower, self.merged.upper)
+
+    def alternate(self, fit: Callable[[MergedRows], Density]) -> tuple[PointMasses | None, bool]:
+        """Fit the two in turn. The last call of `fit` counts, and only its warnings are given.
+
+        Returns the masses, and whether the turns have settled.
+        """
+        masses, rows = self.solve(self._rough_density() if self.shared else None)
+        for _ in range(_ROUNDS):
+            with silence() as withheld:
+                density = fit(rows)
+            before, (masses, rows) = rows, self.solve(density)
+            if settled := _moved(before, rows) < 0.01 * math.sqrt(self.merged.n):
+                break
+        for message, category in withheld:
+            warn(message, category)
+        return masses, settled
+
+
+def _moved(before: MergedRows, after: MergedRows) -> float:
+    """How many losses have changed hands. Sampling noise alone moves about sqrt(n)."""
+    windows = np.abs(before.windows.counts - after.windows.counts).sum()
+    return float(windows + abs(before.intervals.counts.sum() - after.intervals.counts.sum()))

@@ -1,0 +1,42 @@
+"""How a fit was reached."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+Record = Mapping[str, Any]
+
+# Where a penalty pulls xi: to what losses usually show, with this standard deviation.
+USUAL_XI, USUAL_XI_SD = 0.4, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """How a fit was reached, for the bootstrap, the posterior, the plots and the warnings."""
+
+    settings: Record  # the fitter's arguments, which repeat the fit
+    path: tuple[Record, ...]
+    profile: tuple[Record, ...]
+    horizon: float  # the amount beyond which the data say too little
+    open_ended: bool  # whether censoring hides a sizeable part of the tail
+    notes: tuple[str, ...] = ()  # what was chosen and why, in plain words
+
+    @property
+    def pareto(self) -> bool:
+        """Whether the tail's sigma is tied to its xi."""
+        return self.settings.get("tail") == "pareto"
+
+    @property
+    def theta_floor(self) -> float:
+        """The least scale that the ties in the data allowed."""
+        return self.settings.get("theta_floor", 0.0)
+
+    @property
+    def xi_penalty(self) -> bool:
+        """Whether xi was pulled towards `USUAL_XI`."""
+        return self.settings.get("xi_penalty", False)
+
+    @property
+    def threshold_has_criterion(self) -> bool:
+        """Whether the profile ranks thresholds, which one from the tail alone does not."""
+        return bool(self.profile) and "criterion" in self.profile[0]

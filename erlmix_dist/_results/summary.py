@@ -1,0 +1,70 @@
+"""A fit as text."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from erlmix_dist._distributions.base import model_of
+from erlmix_dist._results.provenance import Provenance
+
+_MOST_MASSES = 8  # that are listed
+
+
+def summarise(fit: Any, origin: Provenance, rows: str | None) -> str:
+    """The summary of a `Fit`. `rows` describes its data, if it has them."""
+    dist, model = fit.dist, model_of(fit.dist)
+    has_body = model.lower[0] < model.cut[0]
+    kind = f"Erlang{'-GPD splice' if model.tail else ' mixture'} of order {fit.order}"
+    window = f"{fit.n:,} losses within [{dist.lower:,.10g}, {dist.upper:,.10g}]"
+    scale = "Separate scales" if model.separate else f"theta {dist.theta:,.7g}"
+    lines = [
+        f"{kind if has_body else 'Generalised Pareto distribution'}, from em.{fit.method}",
+        f"Data: {rows or window}",
+        f"Log-likelihood {fit.loglik:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f} "
+        f"({fit.n_parameters} parameters)",
+        f"{scale}, lam {fit.lam:.3g}, " * bool(has_body)
+        + ("converged" if fit.converged else "DID NOT CONVERGE"),
+    ]
+    if model.tail:
+        lines.append(
+            f"Tail above {dist.threshold:,.7g}: tail_prob {dist.tail_prob:.4g}, "
+            f"xi {dist.xi:.4g}, sigma {dist.sigma:,.6g}"
+        )
+    if dist.atoms:
+        lines.append(_point_masses(dist.atoms))
+    if origin.notes:
+        lines += ["", "What was chosen, and why:"]
+        lines += [
+            textwrap.fill(n, 96, initial_indent="- ", subsequent_indent="  ") for n in origin.notes
+        ]
+    if has_body:
+        lines += ["", *_components(dist)]
+    if fit.method in ("fit", "fit_splice") and len(origin.path) > 1:
+        near = [row for row in origin.path if abs(row["order"] - fit.order) <= 2]
+        scores = ", ".join(f"{row['order']}: {row[fit.criterion]:,.1f}" for row in near)
+        lines += ["", f"{fit.criterion.upper()} by order (see .path): {scores}"]
+    if len(profile := origin.profile) > 1 and origin.threshold_has_criterion:
+        ends = {"lowest": profile[0], "highest": profile[-1]}
+        edge = "".join(f" and the {name}" for name, row in ends.items() if row["chosen"])
+        lines.append(f"The threshold is the best{edge} of {len(profile)} tried (see .profile).")
+    return "\n".join(lines)
+
+
+def _point_masses(atoms: dict[float, float]) -> str:
+    shown = sorted(sorted(atoms, key=lambda at: -atoms[at])[:_MOST_MASSES])
+    listed = "; ".join(f"{atoms[at]:.2%} at {at:,.10g}" for at in shown)
+    more = len(atoms) - len(shown)
+    return f"Point masses: {listed}" + f"; and {more} smaller (see .dist.atoms)" * bool(more)
+
+
+def _components(dist: Any) -> list[str]:
+    own_scales = np.ndim(dist.theta) > 0
+    head = f"{'stage':>9} " + f"{'theta':>13} " * own_scales
+    lines = [f"{head}{'stage*theta':>13} {'weight':>11} {'truncated weight':>17}"]
+    for stage, scale, weight, share in np.broadcast(
+        dist.stages, dist.theta, dist.weights, dist.truncated_weights
+    ):
+        start = f"{stage:>9} " + f"{scale:>13,.7g} " * own_scales
+        lines.append(f"{start}{stage * scale:>13,.7g} {weight:>11.4g} {share:>17.4g}")
+    return lines
