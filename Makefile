@@ -16,6 +16,7 @@ speed: $(VENV)/.test
 papers: $(VENV)/.test
 	$(VENV)/bin/python benchmarks/papers.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/quality.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/automatic.py --data $(DATA)
 
 # mypy and import-linter cannot follow em/ to erlmix_dist.em, so they read the unpacked wheel.
 lint: $(VENV)/.lint

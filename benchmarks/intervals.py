@@ -18,9 +18,13 @@ from erlmix_dist._results.draws import interval_of
 from erlmix_dist.bayes._workflow.pooling import pool
 
 P = 0.99
+MIXTURE = ed.ErlangMixture([0.5, 0.35, 0.15], [2, 8, 20], 1.0)
 CASES = {
-    "mixture": (ed.ErlangMixture([0.5, 0.35, 0.15], [2, 8, 20], 1.0), em.fit),
+    "mixture": (MIXTURE, em.fit),
     "splice": (table_1_splice(), em.fit_splice),
+    "mixture, automatic": (MIXTURE, em.fit_auto),
+    "splice, automatic": (table_1_splice(), em.fit_auto),
+    "lognormal, automatic": (stats.lognorm(1.0), em.fit_auto),
     "lognormal, splice fitted": (stats.lognorm(1.0), em.fit_splice),
     "lognormal, mixture fitted": (stats.lognorm(1.0), em.fit),
 }
@@ -54,12 +58,7 @@ def main():
     options = parser.parse_args()
     for case in options.cases:
         truth = CASES[case][0]
-        var = truth.ppf(P)
-        tvar = (
-            risk.tail_value_at_risk(truth, P)
-            if case in ("mixture", "splice")
-            else truth.expect(lb=var, conditional=True)
-        )
+        var, tvar = risk.table(truth, P).to_numpy()[0]
         settings = (options.size, options.replicates, options.only)
         ends = np.array(
             Parallel(options.jobs)(

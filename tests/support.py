@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from real_data import read_real
+from scipy import stats
 
 import erlmix_dist as ed
 
@@ -64,7 +65,7 @@ def every_kind(truth, n, rng):
     seen = np.flatnonzero((x >= lower) & (x <= upper))[:n]
     x, lower, upper = x[seen], lower[seen], upper[seen]
     # Each kind cuts the line into cells without looking at x, so the censoring is uninformative.
-    kind = rng.integers(0, 5, x.size)
+    kind = np.where(x > 0, rng.integers(0, 5, x.size), 0)
     cut, step = truth.ppf(rng.uniform(0.35, 0.95, x.size)), truth.median() / 2
     left = np.select([(kind == 1) & (x < cut), (kind == 2) & (x > cut)], [lower, cut], x)
     right = np.select([(kind == 1) & (x < cut), (kind == 2) & (x > cut)], [cut, upper], x)
@@ -74,9 +75,18 @@ def every_kind(truth, n, rng):
     return ed.Observations.from_intervals(left, right, lower=lower, upper=upper, counts=counts)
 
 
-def scipy_loglik(data, dist):
-    """The likelihood from SciPy's own gamma and genpareto, one row at a time."""
-    from scipy import stats
+def full_model(**changes):
+    """Separate scales, a tail, and point masses at 0, in the body and in the tail."""
+    tail = {"threshold": 30, "tail_prob": 0.12, "xi": 0.2, "sigma": 15.0}
+    dist = ed.ErlangGPD([0.5, 0.3, 0.2], [2, 9, 2], [0.4, 0.8, 9.0], **{**tail, **changes})
+    return dist.with_point_masses({at: p for at, p in MASSES.items() if at >= dist.lower})
+
+
+MASSES = {0: 0.15, 5: 0.1, 50: 0.02}
+
+
+def scipy_functions(dist):
+    """The density, less any point masses, and P(X > x), from SciPy's own gamma and genpareto."""
 
     def mix(method, x):
         values = getattr(stats.gamma, method)(
@@ -84,23 +94,32 @@ def scipy_loglik(data, dist):
         )
         return values @ dist.weights
 
-    if isinstance(dist, ed.ErlangGPD):
-        t, tail = dist.threshold, stats.genpareto(dist.xi, dist.threshold, dist.sigma)
-        body = (1 - dist.tail_prob) / (mix("cdf", t) - mix("cdf", dist.lower))
-        top = dist.tail_prob / tail.cdf(dist.upper)
+    spliced, rest = isinstance(dist, ed.ErlangGPD), 1 - sum(dist.atoms.values())
+    cut, share = (dist.threshold, dist.tail_prob) if spliced else (dist.upper, 0.0)
+    tail = stats.genpareto(dist.xi, cut, dist.sigma) if spliced else stats.expon()
+    body = (1 - share) / (mix("sf", dist.lower) - mix("sf", cut)) if share < 1 else 0.0
+    top = share / tail.cdf(dist.upper)
 
-        def pdf(x):
-            return np.where(x <= t, body * mix("pdf", x), top * tail.pdf(x))
+    def pdf(x):
+        return rest * np.where((x <= cut) & (share < 1), body * mix("pdf", x), top * tail.pdf(x))
 
-        def sf(x):
-            return body * (mix("cdf", t) - mix("cdf", np.minimum(x, t))) + top * tail.sf(x)
-    else:
+    def sf(x):
+        x = np.asarray(x, float)
+        inside = np.clip(x, dist.lower, dist.upper)
+        smooth = body * (mix("sf", np.minimum(inside, cut)) - mix("sf", cut))
+        smooth += top * (tail.sf(inside) - tail.sf(dist.upper))
+        return rest * smooth + sum(p * (x < at) for at, p in dist.atoms.items())
 
-        def pdf(x):
-            return mix("pdf", x)
+    return pdf, sf
 
-        def sf(x):
-            return mix("sf", x)
 
-    seen = np.where(data.left == data.right, pdf(data.left), sf(data.left) - sf(data.right))
-    return data.counts @ np.log(seen / (sf(data.lower) - sf(data.upper)))
+def scipy_loglik(data, dist):
+    """The likelihood from those, one row at a time."""
+    pdf, sf = scipy_functions(dist)
+
+    def mass(x):
+        return sum((p * (x == at) for at, p in dist.atoms.items()), 0 * x)
+
+    exact = np.where(mass(data.left) > 0, mass(data.left), pdf(data.left))
+    seen = np.where(data.left == data.right, exact, sf(data.left) - sf(data.right))
+    return data.counts @ np.log(seen / (sf(data.lower) + mass(data.lower) - sf(data.upper)))

@@ -56,6 +56,8 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
         "_distributions.erlang",
         "_distributions.sums",
         "em._fitters.mixture",
+        "em._fitters.auto",
+        "diagnostics",
         "bayes._distributions.families",
     ],
 )

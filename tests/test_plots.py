@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import every_kind, real, splice
+from support import every_kind, full_model, real, splice
 
 import erlmix_dist as ed
-from erlmix_dist import diagnostics, em, plots, risk
+from erlmix_dist import em, plots, risk
 
 X = splice().rvs(size=3000, random_state=0)
 
@@ -61,21 +61,28 @@ def test_large_data_draw_few_points_that_follow_the_truth():
     assert np.abs(y - truth.sf(x)).max() < 0.02
 
 
-def test_distances_match_scipy(fit):
-    table = diagnostics.compare({"splice": fit, "mixture": em.fit(X)})
-    assert table.ks["splice"] == pytest.approx(stats.kstest(X, fit.dist.cdf).statistic)
-    assert table.bic["splice"] == fit.bic
-    tied = np.repeat(X[:200], np.arange(200) % 2 + 1)
-    small = em.fit(tied)
-    u, i = np.sort(small.dist.cdf(tied)), np.arange(1, tied.size + 1)
-    textbook = -u.size - np.mean((2 * i - 1) * (np.log(u) + np.log1p(-u[::-1])))
-    assert diagnostics.compare(small).ad.item() == pytest.approx(textbook)
+def test_point_masses_leave_the_histogram_and_zeros_survive_log_axes():
+    x = full_model().rvs(size=3000, random_state=0)
+    fit = em.fit_auto(x)
+    heights, edges, _ = plots.density(fit, log=False).patches[0].get_data()
+    others = x[~np.isin(x, list(fit.dist.atoms))]
+    assert_allclose(heights * np.diff(edges), np.histogram(others, edges)[0] / x.size, atol=1e-12)
+    assert np.ptp(plots.pp(fit).lines[0].get_xydata(), axis=1).max() < 0.02
+    axes = plots.overview(fit)
+    axes[0, 0].figure.canvas.draw()
+    assert all(ax.get_xlim()[0] > 1e-4 for ax in axes.flat)
 
 
-def test_distances_where_they_are_not_defined(fit):
-    censored = em.fit(ed.Observations(np.minimum(X, 12), censored=X > 12))
-    row = diagnostics.compare([censored]).iloc[0]
-    assert row.ks < 0.03
-    assert np.isnan(row.ad)
-    with pytest.raises(ValueError, match="different data"):
-        diagnostics.compare([fit, censored])
+def test_any_scipy_distribution_is_drawn_in_the_datas_window():
+    dist = stats.lognorm(1)
+    x = dist.rvs(size=4000, random_state=0)
+    data = ed.Observations(x[x > 1], lower=1)
+    at, y = plots.survival(dist, data=data).lines[1].get_data()
+    assert_allclose(y, dist.sf(at) / dist.sf(1))
+    assert np.ptp(plots.pp(dist, data=data).lines[0].get_xydata(), axis=1).max() < 0.03
+    plots.overview(dist, data=data)[0, 0].figure.canvas.draw()
+    at, y = plots.density(dist, log=False).lines[0].get_data()
+    assert_allclose(y, dist.pdf(at))
+    assert_allclose(plots.mean_excess(stats.expon(scale=3)).lines[0].get_ydata(), 3)
+    with pytest.raises(ValueError, match="needs the data"):
+        plots.qq(dist)

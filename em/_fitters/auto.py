@@ -156,7 +156,8 @@ class _Chooser:
         heavy, lowest = self._with_tail(mixture, ladder), ladder.rungs[0]
         # The tail may be light if xi is not clearly above 0, and is clearly below the usual. A GPD
         # then has little to add, and has to earn its place as under BIC.
-        light = lowest.xi < min(2 * lowest.error, USUAL_XI - 2 * lowest.error)
+        light = all(rung.xi < 2 * rung.error for rung in (lowest, ladder.chosen))
+        light &= lowest.xi < USUAL_XI - 2 * (1 + USUAL_XI) / math.sqrt(lowest.size)
         margin = _TAIL_PARAMETERS * (math.log(self.merged.n) - 2)
         if not light or self._score(heavy) < self._score(mixture) - margin:
             return heavy

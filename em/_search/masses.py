@@ -38,7 +38,7 @@ class MassProblem:
         self._counts = np.zeros(places.size)
         self._counts[np.searchsorted(places, merged.values[on_place])] = merged.counts[on_place]
         self._exact = merged.without(places)
-        self.shared = len(windows) > 1 or bool((self._first < self._stop)[: len(spans)].any())
+        self.shared = merged.shares_with(places)
 
     def _spread(self, weights: Floats) -> Floats:
         """For each place, the sum of these weights over the spans that hold it."""

@@ -101,6 +101,11 @@ class MergedRows:
         left = np.maximum(at - half, lowers[np.searchsorted(lowers, at, "right") - 1])
         return left, np.minimum(at + half, tops[np.searchsorted(tops, at)])
 
+    def shares_with(self, places: Floats) -> bool:
+        """Whether point masses on these places bear on any row but the exact losses on them."""
+        first, stop = np.searchsorted(places, [self.intervals.left, self.intervals.right], "right")
+        return len(self.windows) > 1 or bool((first < stop).any())
+
     def without(self, places: Floats) -> MergedRows:
         """Less the exact losses on these places. The windows stay as they are."""
         kept = ~np.isin(self.values, places)

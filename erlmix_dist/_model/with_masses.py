@@ -43,7 +43,7 @@ class WithMasses(Priceable):
 
     @property
     def places(self) -> Floats:
-        """Where the first draw's point masses are."""
+        """Where the point masses are, which is the same in every draw."""
         return np.empty(0) if self.masses is None else self.masses.places[0]
 
     @property
@@ -61,11 +61,12 @@ class WithMasses(Priceable):
     def logpdf(self, x: Numbers) -> Floats:
         """The log density, but the log probability at a point mass."""
         out = self.continuous.logpdf(x)
-        if self.masses is not None:
-            out += self.masses.log_rest
-        for place, log_probability in self.each_mass():
-            out = np.where((x == place) & (log_probability > -np.inf), log_probability, out)
-        return out
+        if self.masses is None:
+            return out
+        places, (x,) = self.places, grids(len(self), x)
+        nearest = np.minimum(np.searchsorted(places, x), places.size - 1)
+        own = np.take_along_axis(self.masses.log_probabilities, nearest, axis=1)
+        return np.where((places[nearest] == x) & (own > -np.inf), own, out + self.masses.log_rest)
 
     def log_between(self, left: Numbers, right: Numbers, closed: bool = False) -> Floats:
         """log P(left < X <= right). A `closed` interval, as a window is, also holds `left`."""
@@ -73,11 +74,20 @@ class WithMasses(Priceable):
         if self.masses is None:
             return out
         out += self.masses.log_rest
-        left, right = grids(len(self), left, right)
-        for place, log_probability in self.each_mass():
-            inside = ((left <= place) if closed else (left < place)) & (place <= right)
-            np.logaddexp(out, log_probability, out=out, where=inside)
-        return np.minimum(out, 0.0)
+        # The run of places that each interval holds. Few runs are distinct, so each is summed once.
+        places, log_probabilities = self.places, self.masses.log_probabilities
+        first = np.searchsorted(places, left, "left" if closed else "right")
+        runs = first * (places.size + 1) + np.maximum(
+            np.searchsorted(places, right, "right"), first
+        )
+        distinct, which = np.unique(runs, return_inverse=True)
+        sums = np.empty((len(self), distinct.size))
+        for i, (start, stop) in enumerate(zip(*np.divmod(distinct, places.size + 1), strict=True)):
+            sums[:, i] = np.logaddexp.reduce(log_probabilities[:, start:stop], axis=1)
+        held = np.take_along_axis(
+            sums, np.broadcast_to(which.reshape(np.shape(runs)), out.shape), axis=1
+        )
+        return np.minimum(np.logaddexp(out, held), 0.0)
 
     def _log_side(self, x: Numbers, upper_side: bool) -> Floats:
         """logsf or logcdf. A side that is close to 1 is only accurate through the other."""

@@ -71,7 +71,7 @@ def test_data_are_copied_and_frozen():
         (lambda: Obs(np.ma.array([1, 2], mask=[0, 1])), "masked.*row 1"),
         (lambda: Obs([1, 2, np.inf]), "infinite.*row 2"),
         (lambda: Obs([1, -2, -3]), "negative.*row 1"),
-        (lambda: Obs([1, 0, 0, 2]), "2 zero.*row 1.*model of their own"),
+        (lambda: Obs([1, 0, 0, 2]).loglik(splice()), "2 zero.*row 1.*model of their own"),
         (lambda: Obs([3, 1], lower=2), "outside its window.*row 1"),
         (lambda: Obs([1, 3], upper=2), "above upper.*row 1"),
         (lambda: Obs([]), "empty"),

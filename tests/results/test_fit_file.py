@@ -15,6 +15,11 @@ FITTERS = {
     "mixture": lambda: em.fit(X, lower=1),
     "splice": lambda: em.fit_splice(X, lower=1),
     "window": lambda: em.fit_splice(X, lower=1, upper=500, threshold=10, tail="pareto"),
+    "automatic": lambda: em.fit_auto(X, lower=1),
+    "masses": lambda: em.fit_splice(
+        X, lower=1, threshold="stable", scales="separate", point_masses=X[:2]
+    ),
+    "tail alone": lambda: em.fit_splice(X, lower=1, threshold=1),
     "published": lambda: em.verbelen(X, lower=1, order=4, spreads=[1, 2]),
 }
 
@@ -58,13 +63,38 @@ def test_format_1_still_opens():
     assert (loaded.loglik, len(loaded.profile)) == (written["loglik"], len(written["profile"]))
 
 
+def test_format_2_is_only_for_what_format_1_cannot_hold(tmp_path):
+    def version(fit):
+        fit.save(tmp_path / "fit.json")
+        return json.loads((tmp_path / "fit.json").read_text())["format_version"]
+
+    gamma = np.random.default_rng(0).gamma(3, 1, 300)
+    assert [version(FITTERS[name]()) for name in ("mixture", "splice", "tail alone")] == [1, 1, 1]
+    assert version(em.fit_auto(gamma)) == 1
+    assert version(em.fit_auto(np.r_[0, gamma])) == 2
+    assert version(em.fit(X, lower=1, scales="separate", order=2)) == 2
+
+
+def test_format_2_still_opens():
+    path = FIXTURES / "fit-v2.json"
+    loaded, written = ed.load(path), json.loads(path.read_text())["fit"]
+    stated = written["distribution"]
+    tail = {name: stated[name] for name in ("threshold", "tail_prob", "xi", "sigma")}
+    expected = ed.ErlangGPD(stated["weights"], stated["stages"], stated["theta"], **tail)
+    expected = expected.with_point_masses(dict(stated["point_masses"]))
+    assert (np.ndim(loaded.dist.theta), list(loaded.dist.atoms)) == (1, [0, 5])
+    assert risk.value_at_risk(loaded, [0.5, 0.99]) == pytest.approx(expected.ppf([0.5, 0.99]))
+    assert loaded.loglik == written["loglik"]
+    assert "Zeros are a point mass" in loaded.summary()
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
         (lambda text: text[:500], "not JSON"),
         (lambda text: "", "not JSON"),
         (lambda text: "[1]", "not a saved fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "newer"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "newer"),
         (lambda text: text.replace('"sigma": ', '"sigma": 1', 1), "checksum"),
     ],
 )

@@ -95,8 +95,10 @@ class Parameters:
         continuous += pt.log1p(-self.probabilities.sum(axis=-1))
         continuous -= self._continuous(self.lowest, self.highest)
         left, right = as_float(left), as_float(right)
-        exact = pt.eq(left, right) & points
-        closed = (exact | closed)[..., None] & pt.eq(left[..., None], self.places)
+        exact = pt.eq(left, right) & np.asarray(points)
+        closed = (exact | (np.asarray(closed) if isinstance(closed, bool) else closed))[
+            ..., None
+        ] & pt.eq(left[..., None], self.places)
         held = (closed | (left[..., None] < self.places)) & (self.places <= right[..., None])
         mass = (held * self.probabilities).sum(axis=-1)
         log_mass = pt.log(pt.switch(mass > 0, mass, 1.0))

@@ -1,7 +1,7 @@
 """The PyMC model of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -42,9 +42,9 @@ def has_body(fit: Fit) -> bool:
 
 
 def scale_prior_sd(own: LossModel) -> Floats:
-    """The prior's width for each log scale. A scale of a component's own stays within about that
+    """The prior's width for each log scale. A scale of a component's own stays within that
     component's width, since otherwise components would trade places from chain to chain."""
-    return own.body.stages**-0.5 if own.separate else np.full((len(own), 1), LOG_SCALE_SD)
+    return 0.5 / np.sqrt(own.body.stages) if own.separate else np.full((len(own), 1), LOG_SCALE_SD)
 
 
 def xi_prior(fit: Fit) -> tuple[float, float]:
@@ -172,7 +172,7 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     =================  ==========================================================================
     truncated_weights  Dirichlet(1, ..., 1)
     theta, sigma       LogNormal(log of the fit's value, 1.5): within a factor of 19 either way
-    theta, separate    LogNormal(log of the fit's value, 1 / sqrt(stage))
+    theta, separate    LogNormal(log of the fit's value, 0.5 / sqrt(stage))
     tail_prob          Beta(1, 1)
     xi                 Normal(0, 1), above -1 and above where the largest loss becomes impossible;
                        HalfNormal(1) for a Pareto tail; Normal(0.4, 0.25) if that penalised the fit
@@ -215,12 +215,27 @@ def check_belongs(built: pm.Model, fit: Fit) -> None:
 
 def compressed_model(fit: Fit, nodes: MergedRows, offset: float, priors: Priors = None) -> pm.Model:
     """The same model on weighted nodes, whose cost does not grow with the number of rows."""
+    with pm.Model() as built:
+        parameters = parameters_of(_Builder(fit, priors or {}).distribution())
+        loglik = _loglik(parameters, nodes, model_of(fit.dist).places) + offset
+        # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
+        pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
+    return built
+
+
+def _loglik(parameters: Parameters, nodes: MergedRows, places: Floats) -> Tensor:
+    if places.size and not nodes.shares_with(places):
+        # The likelihood then falls into two parts, which take half as long as the general form.
+        counts, rest = nodes.counts[np.isin(nodes.values, places)], nodes.without(places)
+        rest = replace(
+            rest, windows=replace(rest.windows, counts=rest.windows.counts - counts.sum())
+        )
+        shares, none = parameters.probabilities, as_float(np.empty(0))
+        masses = (counts * pt.log(shares)).sum() + rest.n * pt.log1p(-shares.sum())
+        return masses + _loglik(
+            replace(parameters, places=none, probabilities=none), rest, places[:0]
+        )
     spans = nodes.signed_spans()
     left, right = np.append(nodes.values, spans.left), np.append(nodes.values, spans.right)
     counts = np.append(nodes.counts, spans.counts)
-    with pm.Model() as built:
-        parameters = parameters_of(_Builder(fit, priors or {}).distribution())
-        # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
-        loglik = (parameters.term(left, right, True, closed=counts < 0) * counts).sum() + offset
-        pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
-    return built
+    return (parameters.term(left, right, True, closed=counts < 0) * counts).sum()

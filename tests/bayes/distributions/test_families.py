@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pymc import testing
 from pymc.logprob.utils import ParameterValueError
 from scipy import special, stats
-from support import every_kind, shared, splice
+from support import MASSES, every_kind, full_model, scipy_loglik, shared, splice
 
 import erlmix_dist as ed
 from erlmix_dist import bayes
@@ -176,3 +176,64 @@ def test_bad_parameters():
             pm.logp(pymc_splice(**changes), 12).eval()
     with pm.Model(), pytest.raises(TypeError, match=r"ErlangMixture\.dist"):
         bayes.observe("x", pm.Gamma.dist(1, 1), [1.0])
+
+
+def pymc_full(**changes):
+    dist = full_model()
+    given = {name: getattr(dist, name) for name in ("threshold", "tail_prob", "xi", "sigma")}
+    given |= {"scales": dist.theta, "point_masses": dist.atoms}
+    return bayes.ErlangGPD.dist(dist.weights, dist.stages, **{**given, **changes})
+
+
+@pytest.mark.parametrize("window", [(0, None), (5, 70)])
+def test_scales_and_point_masses_match_scipy(window):
+    ours, theirs = pm.Truncated.dist(pymc_full(), *window), full_model().truncate(*window)
+    x, p = np.array([-1, 0, 0.4, 5, 5.1, 30, 31, 50, 60, 80]), np.linspace(0.01, 0.99, 99)
+    found = pytensor.function([], [pm.logp(ours, x), pm.logcdf(ours, x), pm.icdf(ours, p)])()
+    for value, expected in zip(
+        found, (theirs.logpdf(x), theirs.logcdf(x), theirs.ppf(p)), strict=True
+    ):
+        assert_allclose(value, expected, rtol=1e-9, atol=1e-12)
+    drawn = pm.draw(pymc_full(size=20_000), random_seed=0)
+    assert_allclose([np.mean(drawn == at) for at in MASSES], list(MASSES.values()), atol=0.01)
+
+
+def test_the_likelihood_and_gradient_with_scales_and_point_masses():
+    data, truth = every_kind(full_model(), 300, np.random.default_rng(0)), full_model()
+    with pm.Model() as model:
+        at = pm.Flat("at", shape=6)
+        masses = {0: at[3], 5: at[4], 50: 0.02}
+        bayes.observe("loss", pymc_full(scales=at[:3], theta=at[5], point_masses=masses), data)
+    evaluate = model.compile_fn([model.logp(), model.dlogp()])
+
+    def expected(p):
+        dist = ed.ErlangGPD(
+            truth.weights,
+            truth.stages,
+            p[:3] * p[5],
+            threshold=30,
+            tail_prob=0.12,
+            xi=0.2,
+            sigma=15,
+        )
+        return scipy_loglik(data, dist.with_point_masses({0: p[3], 5: p[4], 50: 0.02}))
+
+    point = np.array([0.5, 0.7, 8.0, 0.2, 0.08, 1.1])
+    value, gradient = evaluate({"at": point})
+    assert value == pytest.approx(expected(point))
+    differences = [(expected(point + h) - expected(point - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
+    assert_allclose(gradient, differences, rtol=1e-5)
+
+
+def test_a_tail_with_no_body():
+    ours = bayes.ErlangGPD.dist([1], [1], 1, threshold=2, tail_prob=1, xi=0.3, sigma=3, lower=2)
+    x, p, theirs = np.array([2, 2.5, 40]), np.array([0.1, 0.9]), stats.genpareto(0.3, 2, 3)
+    assert_allclose(pm.logp(ours, x).eval(), theirs.logpdf(x))
+    assert_allclose(pm.icdf(ours, p).eval(), theirs.ppf(p))
+
+
+def test_zeros_need_a_point_mass():
+    with pm.Model(), pytest.raises(ValueError, match="zero value"):
+        bayes.observe("loss", pymc_splice(), [0, 1, 2])
+    with pytest.raises(ValueError, match="one for each component"):
+        pymc_full(scales=[1, 2])

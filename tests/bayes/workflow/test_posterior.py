@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
-from support import FIXTURES, every_kind, splice
+from support import FIXTURES, every_kind, scipy_loglik, splice
 
 import erlmix_dist as ed
 from erlmix_dist import bayes, em, plots, risk
@@ -233,3 +233,74 @@ def test_wrapped_draws_keep_and_report_infinite_means():
 def test_bad_wrapping(given, message):
     with pytest.raises(ValueError, match=message):
         bayes.Posterior(own_draws(), **{"weights": [1], "stages": [2], "theta": "theta", **given})
+
+
+@pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
+def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path):
+    truth = ed.ErlangGPD(
+        [0.5, 0.5], [3, 30], [0.2, 0.5], threshold=25, tail_prob=0.1, xi=0.3, sigma=9
+    )
+    x = truth.with_point_masses({0: 0.3, 5: 0.1}).rvs(size=800, random_state=0)
+    fit = em.fit_splice(x, threshold=25, scales="separate", point_masses="auto")
+    posterior = bayes.sample(fit, draws=500, tune=300, chains=2, **QUIET)
+    table = bayes.compare(fit, posterior, [0.5, 0.95])
+    assert ((table.lower < table.em) & (table.em < table.upper))[:-1].all()
+    assert {"theta[1]", "point_masses[5]"} <= set(table.index)
+
+    # With exact rows the masses' posterior is the Dirichlet's conjugate one.
+    zeros, exact = np.count_nonzero(x == 0), posterior.idata["posterior"]["point_masses"][..., 0]
+    beta = stats.beta(zeros + 1, x.size - zeros + 2)
+    assert_allclose([exact.mean(), exact.std()], [beta.mean(), beta.std()], rtol=0.1)
+
+    nuts = posterior.fixed._priceable()
+    held = pooling.pool(fit, 1000, np.random.default_rng(0), hold=True, masses=nuts.masses)
+    ours, theirs = (draws.quantile([0.45, 0.8, 0.99], [0.55, 0.2, 0.01]) for draws in (held, nuts))
+    assert_allclose((ours.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0), 0, atol=0.2)
+    assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.2)
+
+    pointwise = posterior.compute_log_likelihood()["log_likelihood"]["loss"]
+    assert float(pointwise[1, 2].sum()) == pytest.approx(
+        scipy_loglik(fit.data, posterior.fixed.dist(1, 2))
+    )
+    posterior.save(tmp_path / "posterior.nc")
+    assert risk.table(ed.load(tmp_path / "posterior.nc")).equals(risk.table(posterior))
+
+
+def test_format_2_still_opens():
+    loaded = ed.load(FIXTURES / "posterior-v2.nc")
+    one = loaded.idata["posterior"].isel(chain=1, draw=3)
+    tail = {name: float(one[name]) for name in ("tail_prob", "xi", "sigma")}
+    dist = loaded.fit.dist
+    expected = ed.ErlangGPD(
+        one["weights"], dist.stages, one["theta"], threshold=dist.threshold, **tail
+    )
+    expected = expected.with_point_masses(
+        dict(zip(dist.atoms, one["point_masses"].values, strict=False))
+    )
+    assert (loaded.pooled, loaded.idata["erlmix"].attrs["format_version"]) == (True, 2)
+    assert_allclose(risk.value_at_risk(loaded.fixed, [0.5, 0.99])[1, 3], expected.ppf([0.5, 0.99]))
+
+
+def test_your_own_draws_with_scales_and_point_masses():
+    idata = ed.load(FIXTURES / "posterior-v2.nc").idata
+    draws = idata["posterior"]
+    zero, stages = (
+        draws["point_masses"].isel(amount=0, drop=True),
+        np.arange(draws.sizes["component"]) + 1,
+    )
+    posterior = bayes.Posterior(
+        idata, weights="weights", stages=stages, scales="theta", point_masses={0: zero}
+    )
+    expected = (1 - zero) * (draws["weights"] * draws["theta"] * stages).sum("component")
+    assert_allclose(risk.limited_mean(posterior, np.inf), expected)
+
+
+def test_the_model_of_a_tail_alone():
+    x = np.r_[10, stats.genpareto(0.3, 10, 4).rvs(200, random_state=0)]
+    fit = em.fit_splice(x, lower=10, threshold=10)
+    model = bayes.model(fit)
+    assert {rv.name for rv in model.free_RVs} == {"sigma", "xi"}
+    pooled = pooling.pool(fit, 1500, np.random.default_rng(0)).tail
+    xi, sigma = np.meshgrid(np.linspace(0, 1, 150), np.geomspace(2, 8, 150))
+    logs = stats.genpareto.logpdf(x[:, None, None], xi, 10, sigma).sum(axis=0) - xi**2 / 2
+    assert pooled.xi.mean() == pytest.approx((special.softmax(logs) * xi).sum(), abs=0.02)

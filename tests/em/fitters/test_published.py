@@ -58,3 +58,17 @@ def test_lee_lin_drops_the_lightest_while_the_criterion_falls():
     assert (np.diff(path.bic[: path.chosen.idxmax() + 1]) < 0).all()
     assert fit.bic == pytest.approx(path.bic.min(), abs=0.01)
     assert fit.bic >= em.fit(X, lower=1).bic - 1e-6
+
+
+EXAMPLE_4_1 = ed.ErlangMixture(np.full(7, 1 / 7), [8, 20, 40, 65, 95, 130, 170], 1, lower=1)
+
+
+def test_yin_lin_finds_its_own_example_by_removing_the_lightest():
+    x = EXAMPLE_4_1.rvs(size=2500, random_state=1)
+    fit = em.yin_lin(x, lower=1, max_stage=207, c=30, removal="lightest")
+    assert_allclose(fit.dist.stages * fit.dist.theta, EXAMPLE_4_1.stages, rtol=0.07)
+    assert fit.path.start_order.iloc[-1] == 7 < fit.path.start_order.iloc[-2]
+    with pytest.warns(ed.ConvergenceWarning, match="lost a mode.*lightest"):
+        assert em.yin_lin(x, lower=1, max_stage=207, c=30).order < 7
+    with pytest.raises(ValueError, match="removal"):
+        em.yin_lin(x, max_stage=207, c=30, removal="heaviest")

@@ -1,0 +1,65 @@
+"""The threshold from the tail alone, and a tail with no body."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import every_kind
+
+import erlmix_dist as ed
+from erlmix_dist import em
+
+# The tail starts at the 93rd percentile, after a body that is nothing like it.
+TRUTH = ed.ErlangGPD([1], [12], 1.0, threshold=18, tail_prob=0.07, xi=0.5, sigma=12)
+X = TRUTH.rvs(size=8000, random_state=0)
+
+
+def test_the_profile_is_scipys_fit_and_the_rule_picks_from_it():
+    fit = em.fit_splice(X, threshold="stable")
+    profile = fit.profile
+    excesses = [X[at < X] - at for at in profile.threshold]
+    xi = np.array([stats.genpareto.fit(y, 0.5, floc=0, scale=10)[0] for y in excesses])
+    k = np.array([y.size for y in excesses])
+    assert_allclose(profile.xi, xi, atol=2e-3)
+    assert (k[0], k[-1]) == (2000, 89)
+    agrees = [
+        (
+            abs(xi[i + 1 :] - xi[i]) <= 1.5 * (1 + xi[i + 1 :]) * np.sqrt(1 / k[i + 1 :] - 1 / k[i])
+        ).all()
+        for i in range(k.size)
+    ]
+    assert fit.dist.threshold == profile.threshold[agrees.index(True)] > 17
+    assert fit.dist.xi == pytest.approx(xi[agrees.index(True)], abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["limits and deductibles", "every kind"])
+def test_under_censoring_and_truncation(kind):
+    rng = np.random.default_rng(0)
+    lower, limit = rng.choice([0, 10, 25], X.size), rng.choice([40, 100, np.inf], X.size)
+    seen = lower < X
+    data = ed.Observations(
+        np.minimum(X, limit)[seen], censored=(limit < X)[seen], lower=lower[seen]
+    )
+    data = every_kind(TRUTH, 6000, rng) if kind == "every kind" else data
+    dist = em.fit_splice(data, threshold="stable").dist
+    assert dist.threshold > 16
+    assert_allclose(dist.ppf([0.5, 0.99]), TRUTH.ppf([0.5, 0.99]), rtol=0.15)
+
+
+def test_a_threshold_at_lower_is_a_plain_gpd():
+    x = np.r_[10, stats.genpareto(0.3, 10, 4).rvs(1000, random_state=0)]
+    fit = em.fit_splice(x, lower=10, threshold=10)
+    xi, _, sigma = stats.genpareto.fit(x, 0.3, floc=10, scale=4)
+    assert (fit.dist.xi, fit.dist.sigma) == pytest.approx((xi, sigma), rel=1e-3)
+    assert fit.loglik == pytest.approx(stats.genpareto.logpdf(x, xi, 10, sigma).sum())
+    assert (fit.dist.tail_prob, fit.n_parameters) == (1, 2)
+    assert fit.summary().startswith("Generalised Pareto")
+    hill = em.fit_splice(x, lower=10, threshold=10, tail="pareto")
+    assert hill.dist.xi == pytest.approx(np.log(x / 10).mean(), rel=1e-4)
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="Too few exceedances"):
+        em.fit_splice(X[:15], threshold="stable")
+    with pytest.raises(ValueError, match="above 0"):
+        em.fit_splice(X, threshold=0, tail="pareto")
