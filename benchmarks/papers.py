@@ -89,6 +89,19 @@ def yin_lin_simulations(options):
     simulation_study(3, samples, fitters(50, 20, 4, 5), published.EXAMPLE_4_2, published.ORDERS_4_2)
 
 
+def yin_lin_lightest(options):
+    rng, rows = np.random.default_rng(0), []
+    first = example_4_1().rvs(size=(options.samples, 2500), random_state=rng)
+    second = [example_4_2(rng) for _ in range(options.samples)]
+    for name, samples, max_stage, c in (("4.1", first, 207, 30), ("4.2", second, 50, 20)):
+        fits = (
+            em.yin_lin(x, lower=1, max_stage=max_stage, c=c, removal="lightest") for x in samples
+        )
+        orders = Counter(fit.order for fit in fits)
+        rows.append({"example": name, "orders": tallied(orders)})
+    show("Method III, removing the lightest until the order settles", rows)
+
+
 def risk_tables(titles, x, tables, fits):
     """VaR and TVaR tables whose cells read "published / ours"."""
     measures = (risk.value_at_risk, risk.tail_value_at_risk)
@@ -302,6 +315,7 @@ def consistency(options):
 if __name__ == "__main__":
     sections = (
         yin_lin_simulations,
+        yin_lin_lightest,
         yin_lin_soa,
         yin_lin_yuan,
         verbelen_censoring,
