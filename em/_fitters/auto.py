@@ -15,8 +15,9 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD, Record
 from erlmix_dist._support.types import Floats
+from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
-from erlmix_dist.em._engine.optimiser import Optimiser
+from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE, Optimiser
 from erlmix_dist.em._fitters.mixture import solve_mixture
 from erlmix_dist.em._fitters.reporting import check_identified, make_fit, report_tail
 from erlmix_dist.em._fitters.solution import (
@@ -96,13 +97,33 @@ def _choose(exact: MergedRows, xi_penalty: bool, theta_floor: float | None) -> S
     floor = resolution_floor(exact) if theta_floor is None else theta_floor
     chooser = _Chooser(merged, Form(False, True, floor, xi_penalty, open_ended=True))
     solution = chooser.choose(chooser.mixture())
-    if xi_penalty and solution.model.tail:
-        note = (
-            f"xi is pulled towards {USUAL_XI}, as losses usually show, by a Normal({USUAL_XI}, "
-            f"{USUAL_XI_SD}) penalty. xi_penalty=False turns that off."
+    if solution.limited:
+        warn(
+            f"The fit reached its limit of stage {MAX_FITTED_STAGE:,}, so it is too wide for "
+            "losses that differ so little. Subtract a constant from them.",
+            ConvergenceWarning,
         )
-        solution = replace(solution, notes=(*solution.notes, note))
-    return replace(solution, theta_floor=floor)
+    notes = (*solution.notes, *(_report_penalty(solution) if xi_penalty else ()))
+    return replace(solution, theta_floor=floor, notes=notes)
+
+
+def _report_penalty(solution: Solution) -> list[str]:
+    """The summary's note on the penalty, and a warning if it alone keeps the mean finite."""
+    if (tail := solution.model.tail) is None:
+        return []
+    own = next((row["xi"] for row in solution.profile if row["chosen"]), None)
+    if own is not None and own >= 1 > tail.xi[0] and solution.model.upper[0] == np.inf:
+        warn(
+            f"The data alone give xi {own:.2f}, and so an infinite mean. Only the penalty on xi, "
+            f"which pulls it to {tail.xi[0]:.2f}, keeps the mean and TVaR finite. Price limited "
+            "layers, and compare with xi_penalty=False.",
+            TailWarning,
+        )
+    start = "" if own is None else f"from {own:.2f} "
+    return [
+        f"xi is pulled {start}towards {USUAL_XI}, as losses usually show, by a "
+        f"Normal({USUAL_XI}, {USUAL_XI_SD}) penalty. xi_penalty=False turns that off."
+    ]
 
 
 @dataclass(frozen=True, eq=False)

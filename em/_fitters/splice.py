@@ -118,8 +118,9 @@ def _solve(
     if threshold == "stable":
         if (ladder := stable_ladder(merged, form.pareto)) is None:
             raise ValueError(
-                f"Too few exceedances to choose a threshold: none leaves {MIN_EXCEEDANCES} "
-                "uncensored losses in the tail and as many in the body. Use em.fit_auto."
+                f"Too few exceedances to choose a threshold: the tail and the body each need "
+                f"{MIN_EXCEEDANCES} uncensored losses, and many more under heavy censoring. "
+                "Use em.fit_auto."
             )
         threshold = ladder.chosen.threshold
     if isinstance(threshold, str):

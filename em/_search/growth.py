@@ -12,6 +12,7 @@ import numpy as np
 
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.candidate import Candidate
+from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE
 from erlmix_dist.em._engine.separate import SeparateOptimiser
 from erlmix_dist.em._search.ladder import Search
 from erlmix_dist.em._search.rounding import Rounding
@@ -107,4 +108,6 @@ class Growth:
             self._grow(order)
             best = self.rounding.best()
             if not objective.order and best is not None and order >= best.order + _PATIENCE:
-                return
+                break
+        best = self.rounding.best()
+        self.search.limited = best is not None and bool(best.stages.max() >= MAX_FITTED_STAGE)

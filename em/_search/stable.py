@@ -84,38 +84,46 @@ class Ladder:
         )
 
 
+def _sizes(merged: MergedRows, thresholds: Floats) -> Floats:
+    """How many exact exceedances would say as much about xi as those above each threshold.
+
+    xi is the trend in the hazard, so each uncensored loss counts by the variance of the cumulative
+    hazard over the range that is seen. That is 1 without censoring, and tiny just under a limit.
+    """
+    every, seen, _ = count_above(merged, thresholds)
+    hidden = np.clip(1 - seen / np.maximum(every, 1e-300), 1e-300, 0.999)
+    return seen * np.where(hidden > 1e-12, 1 - hidden * (np.log(hidden) / (1 - hidden)) ** 2, 1.0)
+
+
 def _thresholds(merged: MergedRows, pareto: bool) -> Floats:
-    """From a quarter of the uncensored losses above, to max(20, sqrt(n)), in geometric steps."""
-    total = count_above(merged, np.array([-1.0]))[1][0]
-    top, ends = (
-        merged.values[-(int(max(total / 4, 2 * MIN_EXCEEDANCES)) + 2) :],
-        merged.intervals.right,
-    )
+    """From a quarter of the whole data's size above, to max(20, sqrt of it), in geometric steps."""
+    total, ends = _sizes(merged, np.array([-1.0]))[0], merged.intervals.right
+    top = merged.values[0 if ends.size else -int(max(total / 4, 2 * MIN_EXCEEDANCES)) - 2 :]
     # Half way between two losses, so that rounding does not hide the smallest excesses.
     points = np.union1d((top[:-1] + top[1:]) / 2, ends[ends < merged.upper])
-    _, seen, distinct = count_above(merged, points)
-    usable = (seen >= MIN_EXCEEDANCES) & (seen <= total / 2) & (distinct >= 3 - pareto)
+    sizes, distinct = np.minimum.accumulate(_sizes(merged, points)), count_above(merged, points)[2]
+    usable = (sizes >= MIN_EXCEEDANCES) & (sizes <= total / 2) & (distinct >= 3 - pareto)
     usable &= has_body(merged, points) & ~np.isin(points, merged.windows.left)
-    points, seen = points[usable], seen[usable]
+    points, sizes = points[usable], sizes[usable]
     if points.size == 0:
         return points
     fewest = max(20.0, math.sqrt(total))
-    sizes = np.geomspace(fewest, total / 4, _RUNGS) if total / 4 > fewest else np.array([total / 4])
+    wanted = (
+        np.geomspace(fewest, total / 4, _RUNGS) if total / 4 > fewest else np.array([total / 4])
+    )
     # The highest threshold that leaves at least each size, or else the lowest that there is.
-    return points[np.unique(np.maximum(np.searchsorted(-seen, -np.floor(sizes), "right") - 1, 0))]
+    return points[np.unique(np.maximum(np.searchsorted(-sizes, -np.floor(wanted), "right") - 1, 0))]
 
 
 def rung_of(problem: AtThreshold, merged: MergedRows) -> Rung:
     """What the tail's current estimate says."""
-    every, seen, _ = (
-        float(count[0]) for count in count_above(merged, np.array([problem.threshold]))
-    )
-    xi, size = problem.xi, seen
-    if problem.rows.spans.size > 1 or every > seen or merged.upper < np.inf:
-        # Censoring and truncation hide the largest losses, which say most about xi.
+    at, xi = np.array([problem.threshold]), problem.xi
+    size = max(float(_sizes(merged, at)[0]), 0.01)
+    if problem.rows.spans.size > 1 or merged.upper < np.inf:
+        # Bands and right truncation lose information too, which only the curvature shows.
         observed = problem.rows.information(xi, problem.sigma) * (1 + max(xi, 0.0)) ** 2
-        size = min(seen, max(observed, 0.01)) if math.isfinite(observed) else seen
-    return Rung(problem.threshold, every, xi, problem.sigma, size)
+        size = min(size, max(observed, 0.01)) if math.isfinite(observed) else size
+    return Rung(problem.threshold, float(count_above(merged, at)[0][0]), xi, problem.sigma, size)
 
 
 def stable_ladder(

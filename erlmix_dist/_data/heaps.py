@@ -47,15 +47,19 @@ def find_point_masses(merged: MergedRows) -> Floats:
     if len(rounded):
         middles = (rounded.left + rounded.right) / 2
         values, counts = distinct_values(np.r_[values, middles], np.r_[counts, rounded.counts])
-    places = towering(counts, max(_LEAST_SHARE * merged.n, _LEAST_ROWS))
+    least = max(_LEAST_SHARE * merged.n, _LEAST_ROWS)
+    # Heaps side by side hide each other, but no smooth histogram falls twentyfold in two steps.
+    large = np.flatnonzero(counts >= least)
+    large = large[counts[large] > 20 * np.sort(around(counts, large)[:, 8:12], axis=1)[:, 1]]
+    places = np.union1d(towering(counts, least), large)
     # Among thousands of amounts on a fine grid, a few draw five losses by chance. The neighbours'
     # counts, less the largest two, give the rate of a Poisson count that is known to be 1 or more.
-    usual = np.sort(around(counts, places), axis=1)[:, :-2].mean(axis=1)
+    smooth = counts.copy()
+    smooth[places] = around(counts, places).min(axis=1)
+    usual = np.sort(around(smooth, places), axis=1)[:, :-2].mean(axis=1)
     rate = np.clip(2 * (usual - 1), 0.2, usual)
     chance = gammainc(counts[places], rate) / -np.expm1(-rate)
     # A heap that is lost in the sampling noise of the losses around it does no harm to a density.
-    smooth = counts.copy()
-    smooth[places] = usual
     below, at = np.r_[0.0, np.cumsum(smooth)], values[places]
     nearby = np.diff(below[np.searchsorted(values, [at / _NEARBY, at * _NEARBY])], axis=0)[0]
     # On the lower bound it does, since the fit would put a spike there.

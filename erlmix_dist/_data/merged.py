@@ -127,8 +127,8 @@ class MergedRows:
             for first in range(0, len(spans), step):
                 block = slice(first, first + step)
                 terms = model.log_between(spans.left[block], spans.right[block], closed=sign < 0)
-                # A window of no mass holds an impossible row, so the total is -inf already.
-                terms = terms if sign > 0 else np.where(terms > -np.inf, -terms, 0.0)
+                # A window of no mass holds an impossible row.
+                terms = terms if sign > 0 else np.where(terms > -np.inf, -terms, -np.inf)
                 total += (terms * spans.counts[block]).sum(axis=1)
         return total
 

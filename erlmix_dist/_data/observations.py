@@ -247,6 +247,13 @@ class Observations:
                 f"dist must be a Fit or a SciPy distribution, not {type(dist).__name__}."
             )
         refuse_zeros(self, model.places)
+        windows, (low, high) = self._merged.windows, model.support()
+        lost = model.log_between(windows.left, windows.right, closed=True)[0] == -np.inf
+        if (lost := lost & (windows.left < high) & (windows.right > low)).any():
+            raise ValueError(
+                f"The window from {windows.left[lost][0]:.10g} is so far out that its "
+                "probability underflows to 0, so the likelihood cannot be worked out."
+            )
         return float(self._merged.loglik(model)[0])
 
 

@@ -67,3 +67,8 @@ def test_refusals(dist, message):
     for call in (risk.table, ed.Observations([1, 2]).loglik):
         with pytest.raises((ValueError, TypeError), match=message):
             call(dist)
+
+
+def test_a_window_beyond_scipys_reach_is_refused():
+    with pytest.raises(ValueError, match="underflows"):
+        ed.Observations([751.0, 752.0], lower=750).loglik(stats.gamma(2))

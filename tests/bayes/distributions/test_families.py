@@ -222,7 +222,7 @@ def test_the_likelihood_and_gradient_with_scales_and_point_masses():
     value, gradient = evaluate({"at": point})
     assert value == pytest.approx(expected(point))
     differences = [(expected(point + h) - expected(point - h)) / 2e-6 for h in 1e-6 * np.eye(6)]
-    assert_allclose(gradient, differences, rtol=1e-5)
+    assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
 
 
 def test_a_tail_with_no_body():

@@ -235,7 +235,7 @@ def test_bad_wrapping(given, message):
         bayes.Posterior(own_draws(), **{"weights": [1], "stages": [2], "theta": "theta", **given})
 
 
-@pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning", "ignore:xi is at least 1")
 def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path):
     truth = ed.ErlangGPD(
         [0.5, 0.5], [3, 30], [0.2, 0.5], threshold=25, tail_prob=0.1, xi=0.3, sigma=9

@@ -61,6 +61,7 @@ def test_the_penalty_on_xi_is_as_stated_and_can_be_turned_off():
         assert ("Normal(0.4, 0.25)" in words(fit)) == penalty
 
 
+@pytest.mark.filterwarnings("ignore:The data alone give xi")
 def test_pareto_losses_always_get_a_tail_and_often_nothing_else():
     samples = stats.pareto(2, scale=100).rvs((10, 1000), random_state=0)
     fits = [em.fit_auto(x, lower=100) for x in samples]
@@ -110,3 +111,25 @@ def test_recorded_data_are_followed(name):
     data = real(name)
     median = risk.value_at_risk(data, 0.5)
     assert em.fit_auto(data).dist.median() == pytest.approx(median, rel=0.15)
+
+
+@pytest.mark.parametrize("limit", [2000, 3000, 4000, 5000])
+def test_one_policy_limit_does_not_invent_a_heavy_tail(limit):
+    truth = stats.gamma(3, scale=1000)
+    samples = truth.rvs((5, 2000), random_state=0)
+    fits = [em.fit_auto(ed.Observations(np.minimum(y, limit), censored=y > limit)) for y in samples]
+    assert_allclose([fit.dist.ppf(0.99) for fit in fits], truth.ppf(0.99), rtol=0.3)
+
+
+def test_it_warns_if_only_the_penalty_keeps_the_mean_finite():
+    x = stats.pareto(0.8).rvs(200, random_state=0)
+    with pytest.warns(ed.TailWarning, match="Only the penalty"):
+        fit = em.fit_auto(x, lower=1)
+    with pytest.warns(ed.TailWarning, match="infinite"):
+        free = em.fit_auto(x, lower=1, xi_penalty=False)
+    assert fit.dist.xi < 1 < free.dist.xi
+
+
+def test_it_warns_if_the_losses_differ_too_little():
+    with pytest.warns(ed.ConvergenceWarning, match="Subtract a constant"):
+        assert not em.fit_auto(np.random.default_rng(0).normal(1000, 0.01, 200)).converged

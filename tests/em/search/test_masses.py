@@ -49,6 +49,11 @@ def test_rounding_is_not_a_heap(step):
     assert em.fit(x, point_masses="auto").dist.atoms == {}
 
 
+def test_heaps_side_by_side_are_all_found():
+    x = np.r_[SMOOTH.rvs(size=1500, random_state=0), np.repeat([4.999, 5, 5.001], 100)]
+    assert set(em.fit(x, point_masses="auto").dist.atoms) == {4.999, 5, 5.001}
+
+
 def test_the_french_fixed_amounts_are_found():
     assert {1204, 1128.12, 1172, 1128} <= set(em.fit_auto(real("fremtpl2sev")).dist.atoms)
 

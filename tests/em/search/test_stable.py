@@ -63,3 +63,12 @@ def test_refusals():
         em.fit_splice(X[:15], threshold="stable")
     with pytest.raises(ValueError, match="above 0"):
         em.fit_splice(X, threshold=0, tail="pareto")
+
+
+def test_under_one_limit_the_thresholds_stay_well_below_it():
+    for y in stats.genpareto(0.5, scale=1000).rvs((6, 3000), random_state=0):
+        fit = em.fit_splice(
+            ed.Observations(np.minimum(y, 3000), censored=y > 3000), threshold="stable"
+        )
+        assert fit.profile.threshold.max() < 1600
+        assert (abs(fit.profile.xi - 0.5) < 4 * np.maximum(fit.profile.xi_se, 0.15)).all()
