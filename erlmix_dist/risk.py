@@ -104,6 +104,7 @@ def layer_premium(
     def compute(pricer: Pricer, attachment: Floats, limit: Floats) -> Floats:
         return pricer.layer(attachment, attachment + limit, power)
 
+    checks.same_index(attachment=attachment, limit=limit)
     layer = {"attachment": _amounts("attachment", attachment), "limit": _amounts("limit", limit)}
     return _measure(model, "layer_premium", compute, **layer)
 

@@ -34,11 +34,16 @@ def log_likelihood(nodes: Nodes, components: Components, rows: Responsibilities)
     points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
     share, firsts, stops, logliks, window = rows
     order, unit, log_unit = stages.size, scales[0], math.log(scales[0])
-    constants, rates = np.empty(order), np.empty(order)
+    constants, rates, roots, bounds = (
+        np.empty(order),
+        np.empty(order),
+        np.empty(order),
+        np.empty(order),
+    )
     for j in range(order):
         window[j] = span_log_mass(stages[j], nodes.lower / scales[j], nodes.width / scales[j])
         constants[j] = log_weights[j] - window[j] - math.lgamma(stages[j]) - log_unit
-        rates[j] = unit / scales[j]
+        rates[j], roots[j] = unit / scales[j], math.sqrt(stages[j])
         if rates[j] != 1:
             constants[j] += stages[j] * math.log(rates[j])
     result = 0.0
@@ -56,9 +61,24 @@ def log_likelihood(nodes: Nodes, components: Components, rows: Responsibilities)
             count = span.count
             top = log_tail = math.log(span.tail_share)
             widest = span.left == nodes.lower and span.width == nodes.width
+            # A tail of a gamma is at most exp(-d ** 2), at a distance d in sqrt(x / scale). So with
+            # the likeliest component first, those that are far away need no incomplete gamma.
+            near = 0
             for j in range(order):
+                low, high = (
+                    math.sqrt(span.left / scales[j]),
+                    math.sqrt((span.left + span.width) / scales[j]),
+                )
+                bounds[j] = (
+                    log_weights[j] - window[j] - max(low - roots[j], roots[j] - high, 0.0) ** 2
+                )
+                near = j if bounds[j] > bounds[near] else near
+            for k in range(order):
+                j = near if k == 0 else (k if k > near else k - 1)
                 term = log_weights[j]
-                if not widest:
+                if not widest and bounds[j] < top + NEGLIGIBLE:
+                    term = -math.inf
+                elif not widest:
                     start, width = span.left / scales[j], span.width / scales[j]
                     term += span_log_mass(stages[j], start, width) - window[j]
                 share[i, j] = term

@@ -9,8 +9,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from erlmix_dist._data.compression import SEARCH, Detail, compress
-from erlmix_dist._data.merged import MergedRows
+from erlmix_dist._data.compression import SEARCH, Detail, compress, gauss_nodes
+from erlmix_dist._data.merged import MergedRows, Spans
 from erlmix_dist._support.jit import records
 from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist.em._engine.candidate import Candidate
@@ -28,6 +28,7 @@ from erlmix_dist.em._engine.records import (
 )
 
 MAX_FITTED_STAGE = 10**8
+_BLOCK = 20_000  # spans at a time, where none is compressed
 
 
 @dataclass(eq=False)
@@ -51,6 +52,7 @@ class Optimiser:
         self._narrowest = math.sqrt(self.reach * self.theta_floor)
         self._nodes: dict[tuple[int, float], Nodes] = {}
         self._tail_share: Callable[[Floats], Floats] = np.zeros_like
+        self._breaks = np.array([] if self.threshold is None else [self.threshold])
         self._tail_loglik = 0.0
         self._sharpness = 1.0  # a factor on the compression's tolerance
 
@@ -59,6 +61,11 @@ class Optimiser:
         self._tail_share, self._tail_loglik = share, loglik
         for nodes in self._nodes.values():
             nodes.spans["tail_share"] = share(nodes.spans["right"])
+
+    @property
+    def _constant(self) -> float:
+        """The part of the log-likelihood that no node stands for."""
+        return self._tail_loglik
 
     def _grade(self, components: Components | Candidate) -> int:
         """How finely to compress for these components: the power of 2 that theta is near."""
@@ -101,12 +108,11 @@ class Optimiser:
         return self._nodes[key]
 
     def _compress(self, detail: Detail, accuracy: float) -> Nodes:
-        breaks = np.array([] if self.threshold is None else [self.threshold])
-        small, offset = compress(self.merged, detail, accuracy * self._sharpness, breaks)
-        values, signed = small.values, small.signed_spans()
-        points = records(
-            POINT, values.size, amount=values, log_amount=np.log(values), count=small.counts
-        )
+        small, offset = compress(self.merged, detail, accuracy * self._sharpness, self._breaks)
+        return self._as_nodes(small.values, small.counts, small.signed_spans(), offset)
+
+    def _as_nodes(self, values: Floats, counts: Floats, signed: Spans, offset: float) -> Nodes:
+        points = records(POINT, values.size, amount=values, log_amount=np.log(values), count=counts)
         spans = records(
             SPAN,
             len(signed),
@@ -116,24 +122,39 @@ class Optimiser:
             right=signed.right,
             tail_share=self._tail_share(signed.right),
         )
-        return Nodes(points, spans, float(small.lower), float(self.cut - small.lower), offset)
+        return Nodes(
+            points, spans, float(self.merged.lower), float(self.cut - self.merged.lower), offset
+        )
 
-    def sharpen_for(self, candidate: Candidate) -> bool:
-        """Compress less from now on if this candidate owes its likelihood to the compression.
+    def sharpen_for(self, candidate: Candidate, accuracy: float = SEARCH) -> bool:
+        """Compress less from now on if the nodes misstate this candidate's likelihood.
 
-        A component with a huge weight that most windows hide puts a sharp kink in their log mass.
-        Windows count negatively, so an optimiser will seek out the error at such a kink.
+        An optimiser seeks out their errors: at a clump of intervals, or at the kink that a
+        component with a huge weight puts in the windows' log mass. Exact values need no such check,
+        because their rule's error is bounded.
         """
-        if len(self.merged.windows) <= 4 or self._sharpness < 1e-10:
+        merged = self.merged
+        if max(len(merged.windows), len(merged.intervals)) <= 4 or self._sharpness < 1e-10:
             return False
-        values = []
-        for accuracy in (SEARCH, 1e-6):
-            nodes = self.nodes(candidate, accuracy)
-            rows = new_responsibilities(nodes, candidate.order)
-            values.append(log_likelihood(nodes, candidate.components(), rows) + nodes.offset)
-        if values[0] - values[1] < 1:
+
+        def loglik(nodes: Nodes) -> float:
+            return log_likelihood(
+                nodes, candidate.components(), new_responsibilities(nodes, candidate.order)
+            )
+
+        nodes, signed = self.nodes(candidate, accuracy), merged.signed_spans()
+        detail = self._detail(self._grade(candidate))
+        values = gauss_nodes(
+            merged.values, merged.counts, detail, accuracy * self._sharpness, self._breaks
+        )
+        exact = loglik(self._as_nodes(*values, signed[:0], 0.0))
+        for first in range(0, len(signed), _BLOCK):
+            exact += loglik(
+                self._as_nodes(np.empty(0), np.empty(0), signed[first : first + _BLOCK], 0.0)
+            )
+        if abs(loglik(nodes) + nodes.offset - exact) < (1.0 if accuracy == SEARCH else 0.02):
             return False
-        self._sharpness *= 1e-4
+        self._sharpness *= 1e-2
         self._nodes.clear()
         return True
 
@@ -156,7 +177,7 @@ class Optimiser:
             if not self._outgrown(components, limits):
                 break
         penalty = self._penalty(components.stages)
-        loglik = merit + penalty + nodes.offset + self._tail_loglik
+        loglik = merit + penalty + nodes.offset + self._constant
         return Candidate(*components, loglik, converged, members, penalty)
 
     def em(
@@ -180,7 +201,7 @@ class Optimiser:
             if not components.scales[0] < self._limits(self._grade(near)).least_scale:
                 break
             near = components  # theta fell below what these nodes serve, so repeat on finer ones
-        history = history[: steps + 1] + nodes.offset + self._tail_loglik
+        history = history[: steps + 1] + nodes.offset + self._constant
         log_weights, stages, scales = (field[:order] for field in components)
         result = Candidate(log_weights, stages, scales, history[-1], converged)
         return replace(result, penalty=self._penalty(stages)), history

@@ -17,7 +17,7 @@ from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.likelihood import insertion_gains
 from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE, Optimiser
 from erlmix_dist.em._engine.penalty import stage_penalty
-from erlmix_dist.em._engine.records import Components, Limits, Nodes
+from erlmix_dist.em._engine.records import Components, Limits
 
 _FIRST_GRADE = 64.0  # the stage that the coarsest nodes are for. Each grade is four times the last.
 
@@ -74,9 +74,9 @@ class SeparateOptimiser(Optimiser):
     def _penalty(self, stages: Floats) -> float:
         return float(stage_penalty(stages, self.free_stage).sum())
 
-    def _compress(self, detail: Detail, accuracy: float) -> Nodes:
-        nodes = super()._compress(detail, accuracy)
-        return nodes._replace(offset=nodes.offset - self._log_widths)
+    @property
+    def _constant(self) -> float:
+        return self._tail_loglik - self._log_widths
 
     def restaged(self, candidate: Candidate, stages: Floats) -> Candidate:
         """Each component keeps its mean."""

@@ -18,8 +18,9 @@ from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE, Optimiser
+from erlmix_dist.em._fitters.misfit import check_largest_losses, report_tail
 from erlmix_dist.em._fitters.mixture import solve_mixture
-from erlmix_dist.em._fitters.reporting import check_identified, make_fit, report_tail
+from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     Solution,
     choose_places,
@@ -32,7 +33,7 @@ from erlmix_dist.em._fitters.splice import solve_tail_alone
 from erlmix_dist.em._search.at_threshold import AtThreshold, Form
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.selection import make_optimiser
-from erlmix_dist.em._search.stable import Ladder, rung_of, stable_ladder
+from erlmix_dist.em._search.stable import AGREEMENT, Ladder, rung_of, stable_ladder
 from erlmix_dist.em._search.ties import resolution_floor
 
 _LEAST_ROWS = 0.25  # a component that expects fewer below the threshold served only the tail
@@ -83,6 +84,7 @@ def fit_automatically(
     )
     solution = remodelled(solution, solution.model, merged)  # the search read ties as rounding
     report_tail(solution.model)
+    check_largest_losses(solution.model, merged, "Look at plots.overview(fit).")
     solution = replace(solution, notes=(*_notes_on_masses(merged, solution.model), *solution.notes))
     settings = {"xi_penalty": xi_penalty, "theta_floor": solution.theta_floor}
     settings |= new_settings(False, solution.model.places)
@@ -175,9 +177,9 @@ class _Chooser:
         if (ladder := stable_ladder(self.merged, whole=mixture.model)) is None:
             return self._without_threshold(mixture)
         heavy, lowest = self._with_tail(mixture, ladder), ladder.rungs[0]
-        # The tail may be light if xi is not clearly above 0, and is clearly below the usual. A GPD
+        # The tail may be light if xi is hardly above 0, and is clearly below the usual. A GPD
         # then has little to add, and has to earn its place as under BIC.
-        light = all(rung.xi < 2 * rung.error for rung in (lowest, ladder.chosen))
+        light = all(rung.xi < AGREEMENT * rung.error for rung in (lowest, ladder.chosen))
         light &= lowest.xi < USUAL_XI - 2 * (1 + USUAL_XI) / math.sqrt(lowest.size)
         margin = _TAIL_PARAMETERS * (math.log(self.merged.n) - 2)
         if not light or self._score(heavy) < self._score(mixture) - margin:
@@ -204,7 +206,7 @@ class _Chooser:
     def _with_tail(self, mixture: Solution, ladder: Ladder) -> Solution:
         merged, threshold = self.merged, ladder.chosen.threshold
         problem = AtThreshold(merged, threshold, self.form, None, FINE, mixture.model)
-        splice = replace(_under_tail(mixture, problem, merged), profile=ladder.profile())
+        splice = _spliced(mixture, problem, ladder, merged)
         splice = _noted(splice, f"A GPD describes the largest losses. {ladder.reason()}")
         if ladder.chosen is not ladder.rungs[0]:
             return splice
@@ -219,36 +221,43 @@ class _Chooser:
         return replace(_noted(alone, reason), profile=Ladder([whole, *ladder.rungs]).profile())
 
 
-def _under_tail(mixture: Solution, problem: AtThreshold, merged: MergedRows) -> Solution:
-    """The mixture, with its probability above the threshold handed to the tail."""
-    lower, upper, threshold = merged.lower, merged.upper, problem.threshold
+def _under_tail(whole: LossModel, threshold: float, xi: float, sigma: float, n: float) -> LossModel:
+    """A mixture, with its probability above the threshold handed to a tail."""
+    (_, stages, scales), lower = (field[0] for field in whole.body), whole.lower[0]
+    below = whole.continuous.log_factors[0] + window_log_masses(stages, scales, lower, threshold)
+    kept = below >= min(math.log(_LEAST_ROWS / n), below.max())
+    tail = (threshold, math.exp(whole.log_between(threshold, np.inf).item()), xi, sigma)
+    return LossModel.build(
+        normalise(below[kept]), stages[kept], scales[kept], lower, whole.upper, tail
+    )
 
-    def spliced(whole: LossModel) -> LossModel:
-        _, stages, scales = (field[0] for field in whole.body)
-        below = whole.continuous.log_factors[0] + window_log_masses(
-            stages, scales, lower, threshold
-        )
-        kept = below >= min(math.log(_LEAST_ROWS / merged.n), below.max())
-        tail = (threshold, math.exp(whole.logsf(threshold).item()), problem.xi, problem.sigma)
-        return LossModel.build(
-            normalise(below[kept]), stages[kept], scales[kept], lower, upper, tail
-        )
 
-    def converted(row: Record) -> Record:
-        shares = log(row["truncated_weights"])
-        model = spliced(LossModel.build(shares, row["stages"], row["theta"], lower, upper))
-        log_shares, stages, scales = (field[0] for field in model.body)
-        return {
-            **row,
-            "order": model.order,
-            "theta": tuple(scales.tolist()) if model.separate else float(scales[0]),
-            "stages": tuple(stages.astype(int).tolist()),
-            "truncated_weights": tuple(np.exp(log_shares).tolist()),
-        }
+def _body_columns(model: LossModel) -> Record:
+    """For a row of `Fit.path` or `Fit.profile`."""
+    log_shares, stages, scales = (field[0] for field in model.body)
+    return {
+        "theta": tuple(scales.tolist()) if model.separate else float(scales[0]),
+        "stages": tuple(stages.astype(int).tolist()),
+        "truncated_weights": tuple(np.exp(log_shares).tolist()),
+    }
 
-    splice = remodelled(mixture, spliced(mixture.model), merged, _TAIL_PARAMETERS)
+
+def _spliced(
+    mixture: Solution, problem: AtThreshold, ladder: Ladder, merged: MergedRows
+) -> Solution:
+    """The mixture under the problem's tail, with its rivals at other orders and thresholds."""
+    tail, path, profile = (problem.threshold, problem.xi, problem.sigma, merged.n), [], []
+    splice = remodelled(mixture, _under_tail(mixture.model, *tail), merged, _TAIL_PARAMETERS)
+    for row in splice.path:
+        body = (log(row["truncated_weights"]), row["stages"], row["theta"])
+        model = _under_tail(LossModel.build(*body, merged.lower, merged.upper), *tail)
+        path.append({**row, "order": model.order, **_body_columns(model)})
+    for row in ladder.profile():
+        model = _under_tail(mixture.model, row["threshold"], row["xi"], row["sigma"], merged.n)
+        share = float(model.continuous.scalars["tail_prob"][0])
+        profile.append({**row, "tail_prob": share, **_body_columns(model)})
     converged = mixture.converged and problem.converged
-    return replace(splice, converged=converged, path=[*map(converted, splice.path)])
+    return replace(splice, converged=converged, path=path, profile=profile)
 
 
 def _noted(solution: Solution, note: str) -> Solution:

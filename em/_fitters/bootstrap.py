@@ -10,6 +10,7 @@ from erlmix_dist._data.observations import Observations, recounted
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.cautions import Reach
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.fit import Fit, recipe_of, require_fit
 from erlmix_dist._support import checks
@@ -57,8 +58,8 @@ class Bootstrap(Draws):
     def _estimate(self) -> ErlangFamily:
         return self.fit.dist
 
-    def _caution(self, start: float, end: float) -> str | None:
-        return self.fit._caution(start, end)
+    def _caution(self, reach: Reach) -> str | None:
+        return self.fit._caution(reach)
 
 
 def _replicate(

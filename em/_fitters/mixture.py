@@ -26,7 +26,8 @@ from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.penalty import check_lam
-from erlmix_dist.em._fitters.reporting import check_identified, check_small_losses, make_fit
+from erlmix_dist.em._fitters.misfit import check_largest_losses, check_small_losses
+from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     PointMassChoice,
     Solution,
@@ -113,7 +114,9 @@ def fit_mixture(
         objective = make_objective(merged.n, criterion, order, lam)
         if not separate:
             _check_spread(merged)
-        floor = choose_floor(merged, criterion, separate, theta_floor)
+        floor = choose_floor(
+            merged, criterion, separate, theta_floor, fixed_order=order is not None
+        )
         solution = solve_mixture(make_optimiser(merged, separate, floor.theta), objective, lam)
         floor.report(solution.model.body.scales[0, 0])
         if solution.limited:
@@ -135,6 +138,7 @@ def fit_mixture(
     }
     result = make_fit("fit", data, solution, settings, criterion)
     if order is None and lam is None:
+        check_largest_losses(solution.model, merged_rows(data), "Use em.fit_auto.")
         check_small_losses(
             result, merged_rows(data), "Use em.fit_auto, or fit above a higher lower."
         )

@@ -14,6 +14,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.with_masses import Density
 from erlmix_dist._results.provenance import Record
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import TiesWarning, warn
 from erlmix_dist.em._search.masses import MassProblem
@@ -66,7 +67,9 @@ def choose_places(data: Observations, point_masses: PointMassChoice) -> Floats:
         if hasattr(point_masses, "keys") and not hasattr(point_masses, "to_numpy"):
             raise TypeError("point_masses lists amounts. The fitter estimates their probabilities.")
         given = list(point_masses) if isinstance(point_masses, set | frozenset) else point_masses
-        places = np.unique(checks.floats("point_masses", () if given is None else given))
+        places = np.unique(
+            onto(checks.floats("point_masses", () if given is None else given), merged.values)
+        )
         if places.size > MAX_POINT_MASSES:
             raise ValueError(
                 f"There are {places.size:,} point masses, but the limit is {MAX_POINT_MASSES}."

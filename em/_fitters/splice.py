@@ -11,14 +11,11 @@ from erlmix_dist._data.observations import Bound, Losses, Observations, as_obser
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
-from erlmix_dist.em._fitters.reporting import (
-    check_identified,
-    check_small_losses,
-    make_fit,
-    report_tail,
-)
+from erlmix_dist.em._fitters.misfit import check_largest_losses, check_small_losses, report_tail
+from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     PointMassChoice,
     Solution,
@@ -72,7 +69,10 @@ def fit_splice(
     else:
         threshold = checks.number("threshold", threshold)
     data, separate = as_observations(data, lower, upper), is_separate(scales)
-    places = choose_places(data, point_masses)
+    places, merged = choose_places(data, point_masses), merged_rows(data)
+    if not isinstance(threshold, str):  # a loss or a bound that it equals but for rounding is on it
+        for amounts in (merged.values, merged.windows.left, np.unique(merged.intervals.right)):
+            threshold = float(onto(threshold, amounts))
     return fit_spliced(data, threshold, tail, criterion, None, separate, places)
 
 
@@ -99,6 +99,9 @@ def fit_spliced(
         **new_settings(separate, solution.model.places),
     }
     result = make_fit("fit_splice", data, solution, settings, criterion)
+    check_largest_losses(
+        solution.model, merged_rows(data), "Use em.fit_auto, or a higher threshold."
+    )
     if threshold != result.dist.lower:
         remedy = "Use em.fit_auto, give a lower threshold, or fit above a higher lower."
         check_small_losses(result, merged_rows(data), remedy)

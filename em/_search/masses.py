@@ -16,6 +16,7 @@ from erlmix_dist._data.merged import MergedRows, Spans
 from erlmix_dist._model.foreign import SciPyDensity
 from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._model.with_masses import Density
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import silence, warn
 
@@ -26,7 +27,7 @@ class MassProblem:
     """The data, split between these places and the continuous part."""
 
     def __init__(self, merged: MergedRows, places: Floats) -> None:
-        spans, windows = merged.intervals, merged.windows
+        spans, windows, places = merged.intervals, merged.windows, onto(places, merged.values)
         # Each span holds the places first:stop. A window also holds its left end.
         self._first = np.r_[
             np.searchsorted(places, spans.left, "right"), np.searchsorted(places, windows.left)

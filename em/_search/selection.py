@@ -115,6 +115,8 @@ def finish(
 ) -> tuple[Candidate, Floats, float]:
     """Make the mixture a fixed point of the iSCAD EM. Returns it, EM's history and the lam used."""
     polished = optimiser.newton(mixture, False, 1e-9, 200, FINE)
+    while optimiser.sharpen_for(polished, FINE):
+        polished = optimiser.newton(polished, False, 1e-9, 200, FINE)
     if lam is None:
         lam = min(LEAST_MEMBERS / optimiser.complete_size(polished), polished.shares.min() / 2)
     result, history = optimiser.em(polished, lam, 1e-7, 2000, accuracy=FINE)
@@ -135,27 +137,34 @@ class Floor:
 
 
 def choose_floor(
-    merged: MergedRows, criterion: str, separate: bool, given: float | None, below: float = np.inf
+    merged: MergedRows,
+    criterion: str,
+    separate: bool,
+    given: float | None,
+    below: float = np.inf,
+    fixed_order: bool = False,
 ) -> Floor:
     """`tie_floor`, unless a floor is given. Separate scales have none, so heaps become spikes."""
     if given is not None:
         return Floor(given)
     if not separate:
-        return tie_floor(merged, criterion, below)
+        return tie_floor(merged, criterion, below, fixed_order)
     masses = ties.point_masses(merged)
     return (
         Floor(0.0, ties.describe_masses(merged, masses, True), True) if masses.size else Floor(0.0)
     )
 
 
-def tie_floor(merged: MergedRows, criterion: str, below: float = np.inf) -> Floor:
+def tie_floor(
+    merged: MergedRows, criterion: str, below: float = np.inf, fixed_order: bool = False
+) -> Floor:
     """The floor from rounding, raised if point masses would narrow the components further.
 
     A splice passes the highest threshold as `below`: the tail does not bear on theta.
     """
     masses = ties.point_masses(merged)
     if masses.size == 0:
-        return Floor(ties.resolution_floor(merged))
+        return Floor(ties.resolution_floor(merged, fixed_order))
     rest = ties.without_heaps(merged)
     floor = ties.resolution_floor(rest)
     sample = ties.as_one_sample(rest, below)

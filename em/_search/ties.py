@@ -41,11 +41,15 @@ def _grid_floor(values: Floats, counts: Floats, lower: float) -> float:
     return float(floor)
 
 
-def resolution_floor(merged: MergedRows) -> float:
-    """The least theta that the data's rounding or bands can support."""
+def resolution_floor(merged: MergedRows, fixed_order: bool = False) -> float:
+    """The least theta that the data's rounding or bands can support.
+
+    Bands bound the likelihood, and only a comb of many components would exploit them. So at a
+    fixed order they set no floor.
+    """
     floor = _grid_floor(merged.values, merged.counts, merged.lower)
     bands = merged.intervals[merged.intervals.right < merged.upper]
-    if bands.counts.sum() > merged.counts.sum():
+    if bands.counts.sum() > merged.counts.sum() and not fixed_order:
         ends, counts = distinct_values(np.r_[bands.left, bands.right], np.tile(bands.counts, 2))
         floor = max(floor, _grid_floor(ends[ends > 0], counts[ends > 0] / 2, -1.0))
     return floor
@@ -57,19 +61,35 @@ def point_masses(merged: MergedRows, share: float = 0.01) -> Ints:
 
 
 def without_heaps(merged: MergedRows) -> MergedRows:
-    """The data with every heaped value cut down to the count of its neighbours."""
-    places, counts = point_masses(merged, share=0.0), merged.counts.copy()
-    counts[places] = np.median(around(merged.counts, places), axis=1)
+    """The data with every heaped value cut down to the count of its neighbours.
+
+    Heaps that stand side by side hide each other from `point_masses`, so this looks further out,
+    and looks again after each cut.
+    """
+    counts, places = merged.counts.copy(), np.flatnonzero(merged.counts >= 5)
+    while places.size:
+        usual = np.median(around(counts, places), axis=1)
+        if not (heaped := counts[places] > 5 * usual).any():
+            break
+        counts[places[heaped]], places = usual[heaped], places[~heaped]
     return replace(merged, counts=counts)
 
 
 def as_one_sample(merged: MergedRows, below: float) -> MergedRows:
     """The exact values up to `below`, as if they shared one window. Only their shape matters."""
     kept, upper = merged.values <= below, min(below, merged.upper)
-    counts = merged.counts[kept]
+    values, counts = merged.values[kept], merged.counts[kept]
+    if values.size >= 3:
+        # What ties are left are spread half way to their neighbours, so that none can draw a spike.
+        parts = np.minimum(np.ceil(counts), 8).astype(np.int64)
+        edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+        cell = np.repeat(np.arange(values.size), parts)
+        share = (np.arange(cell.size) - (np.cumsum(parts) - parts)[cell] + 0.5) / parts[cell]
+        spread = edges[cell] + share * np.diff(edges)[cell]
+        values, counts = np.where(parts[cell] > 1, spread, values[cell]), (counts / parts)[cell]
     window = Spans(np.array([merged.lower]), np.array([upper]), np.array([counts.sum()]))
     none = Spans(np.empty(0), np.empty(0), np.empty(0))
-    return MergedRows(merged.values[kept], counts, none, window, merged.lower, upper)
+    return MergedRows(values, counts, none, window, merged.lower, upper)
 
 
 def describe_masses(merged: MergedRows, places: Ints, separate: bool = False) -> str:

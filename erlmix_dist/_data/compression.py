@@ -13,9 +13,10 @@ import numpy as np
 
 from erlmix_dist._data.merged import MergedRows, Spans, distinct_pairs
 from erlmix_dist._support.jit import jit, plain
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.types import Floats, Ints
 
 SEARCH, FINE = 1.0, 1e-3  # what rows * width ** 4 may reach in a bin
+_FEW_SPANS = 200  # so few are kept as they are
 _NO_BREAKS = np.empty(0)
 
 
@@ -91,23 +92,35 @@ def gauss_nodes(
     )
 
 
+def _cells(spans: Spans, detail: Detail, tolerance: float, breaks: Floats) -> Ints:
+    """Which intervals are alike, in having both ends within a step of each other.
+
+    If that leaves too many cells the step grows, but only for intervals that are far wider than it.
+    A cell wider than its intervals would clump them, and a fit could put a spike on each clump.
+    """
+    ends = np.array([spans.left, spans.right])
+    warped, (below, above) = detail.warp(ends), np.searchsorted(breaks, ends)
+    finest, budget = 0.3 * tolerance**0.125, 150 / math.sqrt(tolerance)
+    # Very narrow intervals differ in the log width far more than in their ends.
+    size = np.floor(np.maximum(np.log2((warped[1] - warped[0]) / finest + 1e-9), -10))
+    for doublings in range(max(int(size.max()) - 1, 1)):
+        grade = np.minimum(size - 2, doublings)
+        first, second = np.floor(warped / (finest * 2.0 ** np.maximum(grade, 0)))
+        kind = (np.where(size < 0, size, np.maximum(grade, 0)) + 10) * (breaks.size + 1) + above
+        cell = distinct_pairs(
+            first * (breaks.size + 1) + below, second * 100 * (breaks.size + 1) + kind
+        )[2]
+        if cell.max() < budget:
+            break
+    return cell
+
+
 def _sigma_points(spans: Spans, detail: Detail, tolerance: float, breaks: Floats) -> Spans:
     """Intervals with two free ends: four in each cell, with the cell's mean and covariance."""
-    budget = 100 if tolerance >= SEARCH else 5000
-    if len(spans) <= 2 * budget:
+    if len(spans) <= _FEW_SPANS:
         return spans
     coordinates = np.log([spans.left, spans.right - spans.left])
-    ends = np.array([spans.left, spans.right])
-    warped, side = detail.warp(ends), np.searchsorted(breaks, ends)
-    step = 0.25 * tolerance**0.125
-    while True:
-        first, second = np.floor(warped / step) * (breaks.size + 1) + side
-        # Very narrow intervals differ in the log width far more than in their ends.
-        narrowness = np.floor(np.clip(np.log((warped[1] - warped[0]) / step + 1e-9), -7, 0))
-        cell = distinct_pairs(first, 8 * second + narrowness)[2]
-        if cell.max() < budget or step > 1e3:
-            break
-        step *= 1.3
+    cell = _cells(spans, detail, tolerance, breaks)
     crowded = np.bincount(cell)[cell] > 4
     if not crowded.any():
         return spans
@@ -168,7 +181,7 @@ def compress(
     if len(intervals):
         width = intervals.right - intervals.left
         scale = detail.deviation(intervals.left)
-        narrow = width < 0.02 * tolerance**0.25 * scale
+        narrow = width < (0.02 if len(intervals) <= _FEW_SPANS else 0.4) * tolerance**0.25 * scale
         narrow &= np.searchsorted(breaks, intervals.left) == np.searchsorted(
             breaks, intervals.right
         )

@@ -15,9 +15,8 @@ from erlmix_dist._data.merged import MergedRows, informative
 from erlmix_dist._data.turnbull import turnbull
 from erlmix_dist._model.logs import log
 from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Floats, Numbers
-
-_SLACK = 1e-12  # a level that equals a step of the cdf must not be rounded past it
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,9 @@ class Empirical(Priceable):
         return np.cumsum(np.r_[self.mass, self.unknown][::-1])[::-1]
 
     def quantile(self, p: Floats, q: Floats) -> Floats:
-        cell = np.searchsorted(-self.above[1:], -q * (1 + _SLACK) - 1e-16)
+        # A level that equals a step must not be rounded past it, and each cell adds a rounding.
+        slack = 1e-12 + 4e-16 * self.mass.size
+        cell = np.searchsorted(-self.above[1:], -q * (1 + slack) - 1e-16)
         known = cell < self.mass.size
         out = np.full(np.shape(q), np.nan)
         cell = cell[known]
@@ -54,6 +55,7 @@ class Empirical(Priceable):
 
     def sf(self, x: Numbers) -> Floats:
         """P(X > x)."""
+        x = onto(onto(x, self.right), np.array([self.horizon]))
         cell = np.searchsorted(self.right, x, side="right")
         left, right = np.append(self.left, np.inf)[cell], np.append(self.right, np.inf)[cell]
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -69,7 +71,7 @@ class Empirical(Priceable):
         return log([[self._layer(low, high, power) for low, high in zip(*pairs, strict=True)]])
 
     def _layer(self, low: float, high: float, power: int) -> float:
-        if np.isnan(low) or (self.unknown > 0 and high > max(self.horizon, low)):
+        if np.isnan(low) or (self.unknown > 0 and high > max(self.horizon, low) * (1 + SAME)):
             return np.nan
         if not low < high:
             return 0.0

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._support.amounts import representatives, starts_of_runs
 from erlmix_dist._support.types import Flags, Floats, Ints
 
 _BLOCK = 1 << 18
@@ -36,7 +37,7 @@ class Spans:
     def __len__(self) -> int:
         return self.counts.size
 
-    def __getitem__(self, rows: Flags) -> Spans:
+    def __getitem__(self, rows: Flags | slice) -> Spans:
         return Spans(self.left[rows], self.right[rows], self.counts[rows])
 
 
@@ -144,7 +145,7 @@ class MergedRows:
         return ", ".join(parts)
 
 
-def distinct_pairs(first: Floats, second: Floats) -> tuple[Floats, Floats, Ints]:
+def distinct_pairs(first: Floats | Ints, second: Floats | Ints) -> tuple[Floats, Floats, Ints]:
     """The distinct (first, second) in order, and for each row the index of its pair."""
     order = np.lexsort((second, first))
     first, second = first[order], second[order]
@@ -152,25 +153,27 @@ def distinct_pairs(first: Floats, second: Floats) -> tuple[Floats, Floats, Ints]
     new[1:] = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
     which = np.empty(order.size, dtype=np.int64)
     which[order] = np.cumsum(new) - 1
-    return first[new], second[new], which
+    return np.asarray(first[new], np.float64), np.asarray(second[new], np.float64), which
 
 
 def distinct_values(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
-    """The distinct values in order, with their total counts."""
+    """The distinct values in order, with their total counts. Rounding makes none distinct."""
     if values.size == 0:
         return np.empty(0), np.empty(0)
-    if counts.min() < counts.max():
-        distinct, which = np.unique(values, return_inverse=True)
-        return distinct, np.bincount(which, counts).astype(np.float64)
     # Equal counts need no sorting index, which matters at millions of rows.
-    ordered = np.sort(values)
-    last = np.append(ordered[1:] != ordered[:-1], True)
-    if last.all():
+    rank = np.argsort(values) if counts.min() < counts.max() else None
+    ordered = np.sort(values) if rank is None else values[rank]
+    starts = starts_of_runs(ordered)
+    if rank is not None:
+        return representatives(ordered, starts), np.add.reduceat(
+            counts[rank], np.flatnonzero(starts)
+        )
+    if starts.all():
         return ordered, np.full(ordered.size, counts[0])
-    ordered = ordered[last]
-    totals = np.flatnonzero(last).astype(np.float64)
-    totals[1:] = np.diff(totals)
-    totals[0] += 1
+    ordered = representatives(ordered, starts)
+    totals = np.flatnonzero(starts).astype(np.float64)
+    totals[:-1] = np.diff(totals)
+    totals[-1] = starts.size - totals[-1]
     totals *= counts[0]
     return ordered, totals
 

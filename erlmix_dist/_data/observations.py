@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import CensoredData
 
+from erlmix_dist._data.bands import close_gaps
 from erlmix_dist._data.empirical import Empirical, estimate
 from erlmix_dist._data.merged import MergedRows, distinct_pairs, merge
 from erlmix_dist._distributions.base import (
@@ -20,6 +21,7 @@ from erlmix_dist._distributions.base import (
 )
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import SAME, onto, same, unifier
 from erlmix_dist._support.checks import refuse_rows
 from erlmix_dist._support.types import Flags, Floats, Numbers, SciPyDistribution
 
@@ -95,6 +97,7 @@ class Observations:
     lower: Floats
     upper: Floats
     counts: Floats
+    _closed_gap = 0.0  # between the bands of a printed table
 
     def __init__(
         self,
@@ -116,9 +119,18 @@ class Observations:
                 )
             self._set_intervals(*_intervals_of(values), lower, upper, counts)
             return
-        left = right = _column("values", values)
+        checks.same_index(
+            values=values,
+            censored=censored,
+            lower=lower,
+            upper=upper,
+            counts=counts,
+            resolution=resolution,
+        )
+        left = _column("values", values)
         _refuse_impossible_amounts("The value", left)
         low, high = self._windows(lower, upper, left.size)
+        left = right = _onto_bounds(left, low, high)
         _refuse_outside(left, left, low, high)
         if resolution is not None:
             step = _per_row("resolution", resolution, left.size)
@@ -152,7 +164,8 @@ class Observations:
         """Losses known to lie in (left, right], such as a banded table with `counts`.
 
         Equal ends are an exact value. `left` of 0 is left-censored and `right` of inf is
-        right-censored: such an open end stops at the row's window.
+        right-censored: such an open end stops at the row's window. In a table as people print
+        it, such as 0-10, 11-20, the gaps of one unit are closed, and a fit's summary says so.
         """
         self = cls.__new__(cls)
         self._set_intervals(left, right, lower, upper, counts)
@@ -161,16 +174,23 @@ class Observations:
     def _set_intervals(
         self, left: Numbers, right: Numbers, lower: Numbers, upper: Numbers, counts: Numbers
     ) -> None:
+        checks.same_index(left=left, right=right, lower=lower, upper=upper, counts=counts)
         start = _column("left", left)
         start[start == -np.inf] = 0.0
         _refuse_impossible_amounts("left", start)
         end = _per_row("right", right, start.size, "Use inf for a right-censored row.")
+        end = np.where(same(start, end), start, end)
         refuse_rows(start > end, lambda i: f"left ({start[i]:.10g}) is above right ({end[i]:.10g})")
         low, high = self._windows(lower, upper, start.size)
+        start, end = _onto_bounds(start, low, high), _onto_bounds(end, low, high)
+        wider, longer, gap = close_gaps(start, end)
+        start = np.where(start >= low, np.maximum(wider, low), start)
+        end = np.where(end <= high, np.minimum(longer, high), end)
         inner = np.where((start == 0) & (end > low), low, start)
         outer = np.where((end == np.inf) & (start < high), high, end)
         _refuse_outside(inner, outer, low, high)
         self._finish(inner, outer, low, high, counts)
+        object.__setattr__(self, "_closed_gap", gap)
 
     @staticmethod
     def _windows(lower: Numbers, upper: Numbers, rows: int) -> tuple[Floats, Floats]:
@@ -190,6 +210,7 @@ class Observations:
     ) -> None:
         times = _per_row("counts", 1 if counts is None else counts, left.size)
         if counts is not None:
+            times = checks.nearly_whole(times)
             refuse_rows(times < 0, lambda i: f"counts is negative ({times[i]:g})")
             refuse_rows(
                 np.isinf(times) | (times != np.floor(times)),
@@ -197,6 +218,16 @@ class Observations:
             )
             if not times.any():
                 raise ValueError("counts are all 0, so the data are empty.")
+        bounds = [compact(lower), compact(upper)]
+        if right is not left or any(bound.ndim for bound in bounds):
+            # Ends of different rows must meet exactly. For exact losses alone, merging sees to it.
+            targets = unifier(left, right, *map(np.ravel, bounds))
+            targets = onto(targets, np.array([bound for bound in bounds if not bound.ndim]))
+            if targets.size:
+                left, right = onto(left, targets), onto(right, targets)
+                lower, upper = (
+                    np.broadcast_to(onto(bound, targets), left.size) for bound in bounds
+                )
         self._store(left, right, lower, upper, times)
 
     def _store(self, *columns: Floats) -> None:
@@ -207,7 +238,8 @@ class Observations:
         raise AttributeError("Observations cannot be changed. Build new ones.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (self.left, *(compact(getattr(self, name)) for name in COLUMNS[1:]))
+        columns = (self.left, *(compact(getattr(self, name)) for name in COLUMNS[1:]))
+        return restore, columns, {"_closed_gap": self._closed_gap}
 
     def __len__(self) -> int:
         return self.left.size
@@ -285,6 +317,12 @@ def refuse_zeros(data: Observations, places: Floats | tuple[()] = ()) -> None:
         )
 
 
+def notes_on(data: Observations) -> tuple[str, ...]:
+    """What a summary should say about how the data were read."""
+    note = f"Gaps of {data._closed_gap:,.6g} between the bands were closed, so that the bands meet."
+    return (note,) if data._closed_gap else ()
+
+
 def recounted(data: Observations, counts: Floats) -> Observations:
     """The same rows with other counts. The widest window stays, even if its rows now count 0."""
     sample, whole = restore(data.left, data.right, data.lower, data.upper, counts), data._merged
@@ -308,7 +346,8 @@ def pointwise_loglik(data: Observations, model: LossModel) -> Floats:
 
 def compact(column: Floats) -> Floats:
     """A single number in place of a column that repeats it."""
-    return np.asarray(column[0]) if (column == column[0]).all() else column
+    repeats = column.strides == (0,) or (column == column[0]).all()
+    return np.asarray(column[0]) if repeats else column
 
 
 def restore(*columns: Numbers) -> Observations:
@@ -327,6 +366,18 @@ def _flags(censored: Numbers, rows: int) -> Flags:
         lambda i: f"censored must be boolean or 0/1, but is {flags[i]:g}",
     )
     return flags == 1
+
+
+def _onto_bounds(amounts: Floats, lower: Floats, upper: Floats) -> Floats:
+    """An amount that is a bound of its window but for rounding becomes that bound."""
+    for bound, near in (
+        (lower, amounts < lower * (1 + SAME)),
+        (upper, amounts > upper * (1 - SAME)),
+    ):
+        rows = np.flatnonzero(near)
+        rows = rows[same(amounts[rows], bound[rows])]
+        amounts[rows] = bound[rows]
+    return amounts
 
 
 def _refuse_outside(left: Floats, right: Floats, lower: Floats, upper: Floats) -> None:

@@ -18,6 +18,7 @@ from erlmix_dist._model.foreign import Foreign, SciPyDensity, check_continuous, 
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Flags, Floats, Numbers, Seed, Values
 from erlmix_dist._support.warnings import ErlmixWarning, TailWarning, warn
 
@@ -76,13 +77,35 @@ class LossDistribution(stats.rv_continuous):
         """The probability of each point mass, by its place."""
         return {at.item(): math.exp(log_mass.item()) for at, log_mass in self._model.each_mass()}
 
+    # SciPy undoes loc and scale before it calls us, so an amount arrives a rounding away.
+
+    def _support_mask(self, x: Numbers) -> Flags:
+        return (self.a * (1 - SAME) <= x) & (x <= self.b * (1 + SAME))
+
     def _open_support_mask(self, x: Numbers) -> Flags:
         # SciPy takes the cdf to be 0 at the bottom of the support, where there may be mass.
-        return (self.a <= x) & (x < self.b) if self._model.masses else super()._open_support_mask(x)
+        return (self.a * (1 - SAME) <= x if self._model.masses else self.a < x) & (x < self.b)
 
     def _nothing_above(self, x: ArrayLike, *args: Any, **kwds: Any) -> Flags:
         """With all the mass on one point, SciPy would count that point as below the support."""
         return np.greater_equal(x, self.support(*args, **kwds)[1])
+
+    def _scale_on_masses(self, x: ArrayLike, *args: Any, **kwds: Any) -> Floats:
+        """SciPy divides a density by `scale`. This undoes that where it is a probability."""
+        _, loc, scale = self._parse_args(*args, **kwds)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            at = onto((np.asarray(x) - loc) / scale, self._model.places)
+        return np.where(np.isin(at, self._model.places), np.abs(scale), 1.0)
+
+    def pdf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
+        """The density, but the probability at a point mass."""
+        out = super().pdf(x, *args, **kwds)
+        return out * self._scale_on_masses(x, *args, **kwds) if self._model.masses else out
+
+    def logpdf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
+        """The logarithm of `pdf`."""
+        out = super().logpdf(x, *args, **kwds)
+        return out + np.log(self._scale_on_masses(x, *args, **kwds)) if self._model.masses else out
 
     def sf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
         """P(X > x)."""
@@ -99,7 +122,7 @@ class LossDistribution(stats.rv_continuous):
         return np.where(self._nothing_above(x, *args, **kwds), -np.inf, out)[()]
 
     def _logpdf(self, x: Numbers) -> Floats:
-        return pointwise(self._model.logpdf, x)
+        return pointwise(self._model.logpdf, np.clip(x, self.a, self.b))
 
     def _logcdf(self, x: Numbers) -> Floats:
         return pointwise(self._model.logcdf, x)
@@ -197,7 +220,7 @@ class LossDistribution(stats.rv_continuous):
         a = -np.inf if lb is None else (lb - loc) / scale
         b = np.inf if ub is None else (ub - loc) / scale
         sign = 1 if a <= b or conditional else -1
-        a, b = min(a, b), max(a, b)
+        a, b = onto(sorted((a, b)), self._model.places).tolist()
 
         def function(x: float) -> float:
             return loc + scale * x if func is None else func(loc + scale * x)
@@ -226,9 +249,15 @@ class LossDistribution(stats.rv_continuous):
         with np.errstate(invalid="ignore"):
             return np.exp(self.logpdf(x, loc, scale) - self.logsf(x, loc, scale))
 
+    def _window(self, lower: float | None, upper: float | None) -> list[float]:
+        """Checked bounds. One that is a point mass or an end but for rounding becomes that."""
+        return onto(
+            checks.window(lower, upper), np.union1d(self._model.places, [self.a, self.b])
+        ).tolist()
+
     def censor(self, lower: float | None = None, upper: float | None = None) -> AtomicDistribution:
         """X clipped to [lower, upper], with the mass outside moved onto the bounds."""
-        return AtomicDistribution(closure.clipped(self._model, *checks.window(lower, upper)))
+        return AtomicDistribution(closure.clipped(self._model, *self._window(lower, upper)))
 
     def discretize(self, step: float, size: int) -> Floats:
         """Probabilities on 0, step, ..., (size - 1) step that keep the mean, for FFT tools.

@@ -16,7 +16,9 @@ from erlmix_dist._kernels.gpd import cumulative_hazard
 from erlmix_dist._model.logs import log, normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Floats, Ints, Numbers, SciPyDistribution, Seed, Values
+from erlmix_dist._support.warnings import TailWarning, warn
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ def _components(
     scales = checks.floats("theta", theta)
     for scale in scales.ravel():
         checks.positive("theta", scale)
+    checks.same_index(weights=weights, stages=stages, theta=theta)
     exact = isinstance(weights, LogShares)
     values = weights.values if exact else log(checks.weights("weights", weights))
     whole = checks.stages(stages)
@@ -175,13 +178,22 @@ class ErlangFamily(LossDistribution):
         return type(self)(**{**self._updated_ctor_param(), "point_masses": masses})
 
     def truncate(self, lower: float | None = None, upper: float | None = None) -> ErlangFamily:
-        """X given that it lies in [lower, upper]. A bound outside the present window does nothing.
+        """X given that it lies in [lower, upper].
 
+        A bound outside the present window does nothing, and warns: nothing is known out there.
         A splice cut at or below its threshold becomes an `ErlangMixture`.
         """
-        return distribution_of(
-            closure.conditioned(self._model, *checks.window(lower, upper)), padded=True
-        )
+        low, high = self._window(lower, upper)
+        if (lower is not None and low < self.lower * (1 - SAME)) or self.upper * (
+            1 + SAME
+        ) < high < np.inf:
+            warn(
+                f"The distribution says nothing outside [{self.lower:,.10g}, {self.upper:,.10g}], "
+                "so truncate cannot widen its window: the result is still for losses within it. A "
+                "lower deductible, or a higher bound, needs data that reach there.",
+                TailWarning,
+            )
+        return distribution_of(closure.conditioned(self._model, low, high), padded=True)
 
     def excess(self, retention: float) -> ErlangFamily:
         """X - retention given X > retention (Verbelen et al. 2015, section 5.3).
@@ -189,7 +201,7 @@ class ErlangFamily(LossDistribution):
         The result has the same scales. Above its threshold a splice gives a plain GPD, which is
         an `ErlangGPD` with `tail_prob` 1.
         """
-        shift = checks.number("retention", retention)
+        shift = float(onto(checks.number("retention", retention), self._model.places))
         if not 0 <= shift < self.b:
             raise ValueError(
                 f"retention must be at least 0 and below the top of the support ({self.b:g}), "

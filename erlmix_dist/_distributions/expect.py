@@ -14,6 +14,7 @@ import numpy as np
 from scipy.integrate import quad
 
 from erlmix_dist._kernels.gpd import cumulative_hazard, inverse_hazard
+from erlmix_dist._model.logs import log
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
 
@@ -87,16 +88,45 @@ class Integral:
         edges = np.unique(np.r_[around, low, high, low + steps, high - steps])
         edges = edges[(edges >= low) & (edges <= high) & np.isfinite(edges)]
         total = sum(self._panel(integrand, *ends) for ends in pairwise(edges))
-        start, width, last = edges[-1], (scales * (8 + roots)).max(), 0.0
-        while high == np.inf and logsf(start + width) > -700:
+        start, width = edges[-1], (scales * (8 + roots)).max()
+        while high == np.inf:
+            if logsf(start + width) <= -600:
+                return total + self._far_body(start, width)
             panel = self._panel(integrand, start, start + width)
-            total += panel
+            total, start = total + panel, start + width
             if not math.isfinite(total) or abs(panel) < _NEGLIGIBLE * abs(total):
-                return total
-            if logsf(start + 2 * width) <= -700:
-                return total + _remainder(last, panel)
-            start, last = start + width, panel
+                break
         return total
+
+    def _far_body(self, start: float, width: float) -> float:
+        """From where the density is about to underflow, and so the function to overflow.
+
+        The function is continued as c x ** k exp(r x), which a fourth value has to confirm.
+        """
+        continuous, steps = self.model.continuous, np.array([0.7, 0.8, 0.9, 1.0])
+        values = np.array([self.function(x) for x in start * steps], np.float64)
+        if not values.any():
+            return 0.0
+        sign, basis = np.sign(values[-1]), np.transpose([steps**0, np.log(steps), steps])
+        logs = log(np.maximum(sign * values, 1e-300)) - self.tilt * start * steps
+        constant, power, growth = np.linalg.solve(basis[1:], logs[1:])
+        slowest = self.model.body.scales[0, continuous.log_factors[0] > -np.inf].max()
+        decay = 1 / slowest - growth / start
+        if not decay * start > 1e-7:
+            warn("This expectation is infinite: the function outgrows the tail.", TailWarning)
+            return sign * math.inf
+
+        def integrand(x: float) -> float:
+            exponent = constant + power * math.log(x / start) + growth * x / start
+            return sign * math.exp(min(exponent + continuous.logpdf(x).item(), 709))
+
+        rest, end = 0.0, start + (2 * self.model.body.stages.max() + 2 * abs(power) + 60) / decay
+        for ends in pairwise(np.linspace(start, max(end, start + width), 41)):
+            rest += self._panel(integrand, *ends)
+        self._doubt += abs(rest) * min(
+            abs(basis[0] @ (constant, power, growth) - logs[0]) * 100, 1.0
+        )
+        return rest
 
     def _tail(self, low: float, high: float) -> float:
         """In the cumulative hazard h the density is exp(-h), and x ** k grows geometrically."""

@@ -25,6 +25,7 @@ from erlmix_dist._distributions.closure import check_stage_count, check_toleranc
 from erlmix_dist._distributions.erlang import ErlangMixture
 from erlmix_dist._model.logs import log, normalise
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._support.amounts import same
 from erlmix_dist._support.jit import jit_sums, plain
 from erlmix_dist._support.types import Floats, Ints, SciPyDistribution
 
@@ -76,6 +77,10 @@ class _Stages:
         return AtomicDistribution(model)
 
 
+def _nothing() -> AtomicDistribution:
+    return _Stages(np.ones(1, np.int64), np.ones(1)).distribution(1.0, -np.inf)
+
+
 def _closed_form(name: str, summand: Summand) -> tuple[_Stages, float, float]:
     """A summand's stages, its scale and log P(X > 0), or a refusal that says what to do."""
     dist = unwrapped(summand)
@@ -83,6 +88,8 @@ def _closed_form(name: str, summand: Summand) -> tuple[_Stages, float, float]:
         raise TypeError(f"{name} must be an ErlangMixture or a Fit, not {type(dist).__name__}.")
     model = model_of(dist)
     lower, log_positive = model.lower[0], model.log_rest.item()
+    if dist.b == 0:  # always nothing, whatever its scale
+        return _Stages(np.zeros(1, np.int64), np.ones(1)), np.inf, -np.inf
     if model.tail is not None:
         raise ValueError(f"{name} is a splice, whose sums have no closed form. {_DISCRETIZE}")
     if model.separate:
@@ -108,7 +115,7 @@ def _closed_form(name: str, summand: Summand) -> tuple[_Stages, float, float]:
 
 def _rescaled(stages: _Stages, ratio: float, tol: float, others: int) -> _Stages:
     """The same loss at `ratio` times the scale: each stage becomes a geometric number of them."""
-    if ratio == 1:
+    if same(ratio, 1.0) or stages.counts[-1] == 0:
         return stages
     counts = stages.counts[stages.counts > 0]
     check_stage_count(counts[-1] / ratio + others, _TOO_MANY)
@@ -141,6 +148,8 @@ def convolve(a: Summand, b: Summand, *, tol: float = 1e-12) -> ErlangMixture | A
     (fine, theta, log_a), (coarse, other, log_b) = sorted(
         [_closed_form("a", a), _closed_form("b", b)], key=lambda summand: summand[1]
     )
+    if theta == np.inf:
+        return _nothing()
     coarse = _rescaled(coarse, theta / other, tol, int(fine.counts[-1]))
     check_stage_count(fine.counts[-1] + coarse.counts[-1], _TOO_MANY)
     total = fine.plus(coarse)
@@ -235,7 +244,7 @@ def compound(
     with np.errstate(all="ignore"):
         log_positive = float(log(-np.expm1(log_pgf(-np.exp(np.float64(log_nonzero))))))
         if not log_positive > -np.inf:
-            return _Stages(np.ones(1, np.int64), np.ones(1)).distribution(theta, -np.inf)
+            return _nothing()
         # Chernoff's bound on the total number of stages, at the best of many tilts.
         tilts = np.geomspace(1e-8, 50, 120)
         growth = logsumexp(np.outer(tilts, one.counts), b=one.probabilities, axis=1)

@@ -12,6 +12,7 @@ from erlmix_dist._data.observations import Observations, refuse_zeros
 from erlmix_dist._files.cells import SKIP, Column, refuse_mixed_currencies
 from erlmix_dist._files.tables import Table, is_blank, name_key, open_table
 from erlmix_dist._files.totals import Totals
+from erlmix_dist._support.amounts import same
 from erlmix_dist._support.checks import RowError, floats, refuse_rows
 from erlmix_dist._support.types import Floats
 
@@ -200,6 +201,7 @@ def _observations(
     flags = censored if uncensored is None else ~uncensored
     if limit is not None:
         limits = np.broadcast_to(floats("limit", limit), column.shape)
+        column = np.where(same(column, limits), limits, column)
         refuse_rows(
             ~(column <= limits) & (flags is None or flags),
             lambda i: f"The amount {column[i]:.10g} is above its limit {limits[i]:.10g}",

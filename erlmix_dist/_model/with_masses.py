@@ -8,6 +8,7 @@ import numpy as np
 from erlmix_dist._model.logs import grids, log, log_payment, log_product
 from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats, Numbers
 
 _SLACK = 1e-14  # a level that equals the top of a jump in the cdf must not be rounded past it
@@ -63,17 +64,17 @@ class WithMasses(Priceable):
         out = self.continuous.logpdf(x)
         if self.masses is None:
             return out
-        places, (x,) = self.places, grids(len(self), x)
+        places, (x,) = self.places, grids(len(self), onto(x, self.places))
         nearest = np.minimum(np.searchsorted(places, x), places.size - 1)
         own = np.take_along_axis(self.masses.log_probabilities, nearest, axis=1)
         return np.where((places[nearest] == x) & (own > -np.inf), own, out + self.masses.log_rest)
 
     def log_between(self, left: Numbers, right: Numbers, closed: bool = False) -> Floats:
         """log P(left < X <= right). A `closed` interval, as a window is, also holds `left`."""
-        out = self.continuous.log_between(left, right)
         if self.masses is None:
-            return out
-        out += self.masses.log_rest
+            return self.continuous.log_between(left, right)
+        left, right = onto(left, self.places), onto(right, self.places)
+        out = self.continuous.log_between(left, right) + self.masses.log_rest
         # The run of places that each interval holds. Few runs are distinct, so each is summed once.
         places, log_probabilities = self.places, self.masses.log_probabilities
         first = np.searchsorted(places, left, "left" if closed else "right")

@@ -12,6 +12,7 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results import fit_file
+from erlmix_dist._results.cautions import Reach, caution
 from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._results.summary import summarise
 from erlmix_dist._support.writing import replacing
@@ -128,21 +129,8 @@ class Fit:
     def _priceable(self) -> LossModel:
         return model_of(self.dist)
 
-    def _caution(self, start: float, end: float) -> str | None:
-        beyond = start > self._provenance.horizon or (
-            self._provenance.open_ended and end > self._provenance.horizon
-        )
-        if model_of(self.dist).tail or not beyond:
-            return None
-        return (
-            f"This rests on losses beyond the data, above {self._provenance.horizon:,.6g}. An "
-            "Erlang mixture's tail is exponential there, and may understate the risk badly. "
-            + (
-                "These data showed no sign of a heavy tail."
-                if self.method == "fit_auto"
-                else "em.fit_auto and em.fit_splice fit a heavy tail."
-            )
-        )
+    def _caution(self, reach: Reach) -> str | None:
+        return caution(model_of(self.dist), self._provenance, self.method, reach)
 
 
 class _Text(str):
@@ -188,7 +176,8 @@ _STATISTICS = ("loglik", "n", "n_parameters", "lam", "converged", "method", "cri
 def to_json(fit: Fit) -> str:
     """The text of a saved fit."""
     statistics = {name: getattr(fit, name) for name in _STATISTICS}
-    origin = {key: value for key, value in vars(fit._provenance).items() if value or key != "notes"}
+    # The first format had neither of these, so they are only written if they say something.
+    origin = {k: v for k, v in vars(fit._provenance).items() if v or k not in ("cap", "notes")}
     return fit_file.dumps(fit.dist, statistics | origin)
 
 

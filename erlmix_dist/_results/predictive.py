@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._results.cautions import Reach
 from erlmix_dist._support.types import Floats
 
 
@@ -17,7 +18,7 @@ class Predictive(Priceable):
     """The distribution of the next loss. Every `risk` function accepts it."""
 
     _model: LossModel
-    _caution: Callable[[float, float], str | None]
+    _caution: Callable[[Reach], str | None]
 
     def __repr__(self) -> str:
         return f"<Posterior predictive distribution of {len(self._model)} draws>"

@@ -8,6 +8,7 @@ import numpy as np
 from erlmix_dist._distributions.base import any_model_of
 from erlmix_dist._model.foreign import Foreign
 from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._results.cautions import Reach
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats, Numbers
 from erlmix_dist._support.warnings import TailWarning, UndefinedWarning, warn
@@ -60,22 +61,24 @@ def priceable_of(model: Any) -> Priceable:
 class Pricer:
     """Evaluates a model, and collects what the user should be told about the answers.
 
-    A model has `_priceable()`. If it also has `_caution(start, end)`, that gives a warning's text
-    for a stretch of amounts beyond its data, or None.
+    A model has `_priceable()`. If it also has `_caution(reach)`, that gives a warning's text
+    for prices that reach beyond its data, or None.
     """
 
     def __init__(self, model: Any) -> None:
         self.priced = priceable_of(model)
         self.caution = getattr(model, "_caution", None)
-        self.start = self.end = 0.0
+        self.reach = Reach()
         self.infinite_power = 0
         self.undefined = False
 
     def _note(self, amounts: Floats, top: Numbers, results: Floats) -> None:
         if self.caution is not None and amounts.size:
             typical = np.median(np.atleast_2d(amounts), axis=0)
-            self.start = typical.max(initial=self.start, where=np.isfinite(typical))
-            self.end = np.max(top, initial=self.end)
+            reach, top = self.reach, np.asarray(top)
+            reach.start = typical.max(initial=reach.start, where=np.isfinite(typical))
+            reach.top = top.max(initial=reach.top, where=np.isfinite(top))
+            reach.unlimited |= bool(np.isinf(top).any())
         self.undefined |= bool(np.isnan(results).any())
 
     def value_at_risk(self, p: Floats) -> Floats:
@@ -111,5 +114,5 @@ class Pricer:
                 f"{cause}, so {what} infinite. VaR and limited layers stay finite.",
                 TailWarning,
             )
-        if self.caution is not None and (message := self.caution(self.start, self.end)):
+        if self.caution is not None and (message := self.caution(self.reach)):
             warn(message, TailWarning)

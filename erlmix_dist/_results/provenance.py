@@ -19,6 +19,7 @@ class Provenance:
     profile: tuple[Record, ...]
     horizon: float  # the amount beyond which the data say too little
     open_ended: bool  # whether censoring hides a sizeable part of the tail
+    cap: float = 0.0  # the highest policy limit, if no loss is known beyond it
     notes: tuple[str, ...] = ()  # what was chosen and why, in plain words
 
     @property

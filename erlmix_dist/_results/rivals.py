@@ -16,7 +16,7 @@ from erlmix_dist._support.types import Floats
 def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
     """The fit's rivals, itself included, and their weights exp(-criterion / 2).
 
-    They are the thresholds that were ranked, or else the orders. Point masses are left off.
+    They are other thresholds, or else other orders. Point masses are left off.
     """
     origin, spacing = provenance(fit), np.ones(1)
     own, rows = model_of(fit.dist), list(origin.profile)
@@ -24,6 +24,11 @@ def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
         # More thresholds were tried near the best, but the prior is flat in log exceedances.
         place = np.log([row["exceedances"] for row in rows])
         spacing = np.maximum(-np.gradient(place), 1e-9)
+    elif len(rows) > 1 and "stages" in rows[0] and not rows[-1]["chosen"]:
+        # The tail holds from a stable threshold up, so every higher one is a rival. They get half.
+        rows = rows[next(i for i, row in enumerate(rows) if row["chosen"]) :]
+        weights = np.r_[0.5, np.full(len(rows) - 1, 0.5 / (len(rows) - 1))]
+        return LossModel.stack([_model(fit, row) for row in rows]), weights
     elif (
         fit.method in ("fit", "fit_splice", "fit_auto")
         and origin.path

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from erlmix_dist._support.amounts import same
 from erlmix_dist._support.types import Flags, Floats, Ints, Numbers
+from erlmix_dist._support.warnings import ErlmixWarning, warn
 
 MAX_STAGE = 10**9
 
@@ -83,9 +85,32 @@ def positive(name: str, value: Any) -> float:
     return checked
 
 
+def nearly_whole(values: Numbers) -> Floats:
+    """Whole numbers in place of those that only rounding keeps from being one, as 0.07 * 100."""
+    return np.where(same(values, np.round(values)), np.round(values), values)
+
+
+def same_index(**columns: Any) -> None:
+    """Warn if pandas objects that are paired by position do not have their rows in one order."""
+    indexed = [
+        (name, c.index)
+        for name, c in columns.items()
+        if hasattr(getattr(c, "index", None), "equals")
+    ]
+    for name, index in indexed[1:]:
+        first, own = indexed[0]
+        if len(index) == len(own) and not index.equals(own):
+            warn(
+                f"{first} and {name} have different indexes, and are paired by position, not by "
+                f"label. To pair them by label pass {name}.loc[{first}.index]. If the positions "
+                f"are right, pass {name}.to_numpy().",
+                ErlmixWarning,
+            )
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     """One whole number of at least `least`."""
-    checked = number(name, value)
+    checked = float(nearly_whole(number(name, value)))
     if not (checked >= least and checked.is_integer()):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {checked:g}.")
     return int(checked)
@@ -111,7 +136,7 @@ def window(lower: Any, upper: Any) -> tuple[float, float]:
 
 def stages(values: Numbers) -> Ints:
     """The integer shape parameters, of any array shape."""
-    array = np.atleast_1d(floats("stages", values))
+    array = nearly_whole(np.atleast_1d(floats("stages", values)))
     bad = ~((array >= 1) & (array <= MAX_STAGE) & (array == np.floor(array)))
     if bad.any():
         raise ValueError(

@@ -4,6 +4,7 @@ import numpy as np
 
 from erlmix_dist._data.observations import COLUMNS, Observations, empirical, merged_rows
 from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._support.amounts import onto
 
 
 def kolmogorov(model: WithMasses, data: Observations) -> float:
@@ -26,7 +27,7 @@ def anderson(model: WithMasses, data: Observations) -> float:
     if len(merged_rows(data).intervals):
         return np.nan
     rows = (data.left > data.lower) & (data.right < data.upper) & (data.counts > 0)
-    rows &= ~np.isin(data.left, model.places)
+    rows &= ~np.isin(onto(data.left, model.places), model.places)
     x, _, lower, upper, counts = (getattr(data, name)[rows] for name in COLUMNS)
     if not rows.any():
         return np.nan

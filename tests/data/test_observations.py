@@ -96,3 +96,18 @@ def test_data_are_copied_and_frozen():
 def test_bad_data(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_series_with_different_indexes_are_not_paired_in_silence():
+    table = pd.DataFrame({"loss": [30.0, 10, 20], "open": [True, False, False], "top": 50.0})
+    loss = table.loss.sort_values()
+    for build in (
+        lambda: Obs(loss, censored=table.open),
+        lambda: Obs(loss, upper=table.top),
+        lambda: Obs(loss.to_numpy(), lower=loss / 2, counts=table.top),
+        lambda: Obs.from_intervals(loss, table.top),
+    ):
+        with pytest.warns(ed.ErlmixWarning, match=r"by position.*\.loc\[.*\.to_numpy\(\)"):
+            build()
+    assert Obs(loss, censored=table.open.loc[loss.index]).right.tolist() == [10, 20, np.inf]
+    assert Obs(loss, censored=table.open.to_numpy()).right.tolist() == [np.inf, 20, 30]

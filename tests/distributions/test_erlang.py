@@ -241,3 +241,19 @@ def test_inherited_fit_points_to_the_fitter():
 def test_a_positional_size_is_not_silently_taken_as_loc():
     with pytest.warns(ed.ErlmixWarning, match="size="):
         BASE.rvs(1000)
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.9, 0.99, 0.9999])
+def test_expect_follows_a_function_beyond_where_the_density_underflows(rate):
+    dist, rest = ed.ErlangMixture([0.6, 0.4], [1, 5], 1), 1 - rate
+    assert dist.expect(lambda x: np.exp(rate * x)) == pytest.approx(0.6 / rest + 0.4 / rest**5)
+    expected = -0.6 / rest**2 - 0.4 * 5 / rest**6
+    assert dist.expect(lambda x: -x * np.exp(rate * x)) == pytest.approx(expected)
+
+
+def test_truncate_says_that_it_cannot_widen_the_window():
+    dist = ed.ErlangMixture([1], [2], 1, lower=1, upper=9)
+    for window in ({"lower": 0.5}, {"upper": 20}):
+        with pytest.warns(ed.TailWarning, match="cannot widen"):
+            assert dist.truncate(**window).mean() == pytest.approx(dist.mean())
+    assert dist.truncate(lower=0.7 + 0.1 + 0.2, upper=5).support() == (1, 5)

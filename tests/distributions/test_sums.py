@@ -149,3 +149,15 @@ def test_discretize_keeps_the_mean():
 def test_refusals(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_year_of_nothing_adds_nothing():
+    nothing, x = ed.compound(stats.poisson(0), A), np.array([0.5, 3, 20])
+    other = ed.ErlangMixture([1], [3], 1e4)
+    assert_allclose(ed.convolve(nothing, A).sf(x), A.sf(x))
+    assert ed.convolve(other, nothing).theta == 1e4
+    assert (
+        ed.convolve(nothing, nothing).atoms
+        == ed.compound(stats.poisson(3), nothing).atoms
+        == {0: 1}
+    )

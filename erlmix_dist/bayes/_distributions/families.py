@@ -13,6 +13,7 @@ from pymc.util import check_dist_not_registered
 from erlmix_dist._data.observations import Losses, as_observations, compact, refuse_zeros
 from erlmix_dist._model.logs import log
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float
 from erlmix_dist.bayes._distributions.parameters import Parameters
@@ -221,9 +222,12 @@ def observe(
     data, parameters = as_observations(observations), parameters_of(dist)
     if dist.ndim > 1 or dist.type.shape not in ((), (1,), (None,), (len(data),)):
         raise ValueError(f"dist has shape {dist.type.shape}, but there are {len(data)} rows.")
-    refuse_zeros(data, getattr(parameters.places, "data", ()))
+    places = parameters.places.data
+    refuse_zeros(data, places)
     parameters = parameters.within(compact(data.lower), compact(data.upper))
     right = np.where(data.left == data.right, np.nan, data.right)
     rv_type = ObservedGPDRV if parameters.tail else ObservedMixtureRV
     rv = rv_type.rv_op(*parameters.inputs(), right, compact(data.counts), size=(len(data),))
-    return pm.modelcontext(None).register_rv(rv, name, observed=np.array(data.left), dims=dims)
+    return pm.modelcontext(None).register_rv(
+        rv, name, observed=np.array(onto(data.left, places)), dims=dims
+    )

@@ -15,6 +15,7 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit, provenance, require_fit
 from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats, Numbers
 from erlmix_dist.bayes._distributions.families import (
     ErlangGPD,
@@ -201,7 +202,7 @@ def check_belongs(built: pm.Model, fit: Fit) -> None:
         held = Parameters.of(rv.owner.op, rv.owner.inputs)
         pairs: list[Any] = [
             (held.stages, dist.stages),
-            (built.rvs_to_values[rv], require_fit(fit, "model").left),
+            (built.rvs_to_values[rv], onto(require_fit(fit, "model").left, model_of(dist).places)),
         ]
         pairs.append((held.tail[0] if held.tail else as_float(0), getattr(dist, "threshold", 0)))
         pairs.append((held.places, model_of(dist).places))

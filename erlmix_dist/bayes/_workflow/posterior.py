@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from erlmix_dist._data.observations import Losses, pointwise_loglik
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.cautions import Reach
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.fit import Fit, require_fit
 from erlmix_dist._results.predictive import Predictive
@@ -109,8 +110,8 @@ class Posterior(Draws):
     def _coords(self) -> dict[str, np.ndarray]:
         return {name: self._group(False)[name].to_numpy() for name in ("chain", "draw")}
 
-    def _caution(self, start: float, end: float) -> str | None:
-        return None if self.fit is None else self.fit._caution(start, end)
+    def _caution(self, reach: Reach) -> str | None:
+        return None if self.fit is None else self.fit._caution(reach)
 
     def __repr__(self) -> str:
         chains, draws = map(len, self._coords().values())

@@ -1,0 +1,134 @@
+"""Warnings about a fit that its own data do not bear out."""
+
+import math
+
+import numpy as np
+from scipy.special import gammainc, gammaincc
+
+from erlmix_dist._data.merged import MergedRows
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.fit import Fit
+from erlmix_dist._support.types import Floats
+from erlmix_dist._support.warnings import TailWarning, warn
+from erlmix_dist.em._engine.tail import XI_MAX, XI_MIN
+
+_TAIL_SIZES = (5, 15, 50, 150, 500)
+_CHANCE, _FACTOR = 1e-4, 1.25  # a misfit must be this unlikely, and at least this large
+
+
+def check_small_losses(fit: Fit, merged: MergedRows, remedy: str) -> None:
+    """Warn if many more losses lie far below theta than the fit allows for."""
+    if np.ndim(fit.dist.theta):
+        return
+    edge = merged.lower + float(fit.dist.theta) / 10
+    seen = merged.counts[: np.searchsorted(merged.values, edge)].sum()
+    share = (seen + merged.intervals.counts[merged.intervals.right <= edge].sum()) / merged.n
+    fitted = float(fit.dist.cdf(edge))
+    if fit.converged and share - fitted > 0.1 + 2 / math.sqrt(merged.n):
+        warn(
+            f"The fit misses the small losses: it puts {fitted:.0%} below {edge:.4g}, where "
+            f"the data have {share:.0%}. One scale cannot serve losses this spread out. {remedy}",
+            TailWarning,
+        )
+
+
+def report_tail(model: LossModel) -> None:
+    """Warn about an infinite mean, or a shape that is not really estimated."""
+    if model.tail is None:
+        return
+    xi, upper = model.tail.xi[0], model.upper[0]
+    if xi >= 1 and upper == np.inf:
+        warn(
+            f"xi is {xi:.3g}, so the mean, TVaR and unlimited premiums are infinite. "
+            "VaR and limited layers stay finite.",
+            TailWarning,
+        )
+    elif not XI_MIN + 1e-4 < xi < XI_MAX - 1e-2:
+        warn(
+            f"xi is on its bound, {xi:.3g}, so the tail is not really estimated. If losses "
+            "are capped, declare them censored or give upper; otherwise try a lower threshold.",
+            TailWarning,
+        )
+
+
+def check_exposure(model: LossModel, merged: MergedRows) -> None:
+    """Warn if the windows leave a gap, or if much of the fit lies where hardly any reaches."""
+    windows, few = merged.windows, min(10, merged.n / 10)
+    if len(windows) == 1:
+        return
+    reached = np.maximum.accumulate(windows.right)[:-1]
+    if (gaps := np.flatnonzero(windows.left[1:] >= reached)).size:
+        low, high = reached[gaps[0]], windows.left[gaps[0] + 1]
+        inside = math.exp(model.log_between(low, high).item())
+        warn(
+            f"No row's window reaches from {low:,.6g} to {high:,.6g}. The {inside:.0%} that the "
+            "fit puts between them, and its shares below and above, are little more than a guess. "
+            "Price fit.dist.truncate(...) within one window.",
+            TailWarning,
+        )
+        return
+    edges, which = np.unique(np.r_[windows.left, windows.right], return_inverse=True)
+    thin = np.cumsum(np.bincount(which, np.r_[windows.counts, -windows.counts]))[:-1] < few
+    changes = np.flatnonzero(np.diff(np.r_[False, thin, False]))
+    starts, ends = edges[changes[::2]], edges[changes[1::2]]
+    shares = np.exp(model.log_between(starts, ends)[0])
+    if shares.sum() > 0.2:
+        most = shares.argmax()
+        warn(
+            f"{shares.sum():.0%} of the fitted distribution lies where fewer than {few:.0f} rows "
+            f"could have shown a loss, most of it from {starts[most]:,.6g} to {ends[most]:,.6g}, "
+            "so it is little more than a guess. Price fit.dist.truncate(...) away from there.",
+            TailWarning,
+        )
+
+
+def check_largest_losses(model: LossModel, merged: MergedRows, remedy: str) -> None:
+    """Warn if the largest losses are at odds with the fit by more than chance explains.
+
+    Above any amount, the hazard that the rows have run is, if the fit is right, a gamma variable
+    whose shape is the number of uncensored losses there. That allows for limits and deductibles.
+    """
+    rest = merged.without(model.places)
+    spans, windows = rest.intervals, rest.windows
+    if (windows.right < rest.upper).any():
+        return
+    bounded = spans[spans.right < rest.upper]
+    top = slice(-_TAIL_SIZES[-1] - 1, None)
+
+    def hazard(x: Floats) -> Floats:
+        return np.minimum(-model.continuous.log_between(x, np.inf)[0], 50.0)
+
+    starts = np.r_[rest.values[top], bounded.left]
+    counts, rank = np.r_[rest.counts[top], bounded.counts], np.argsort(-starts, kind="stable")
+    sizes = [size for size in _TAIL_SIZES if size < rest.n / 10]
+    places = np.searchsorted(np.cumsum(counts[rank]), sizes, "right")
+    worst = (_CHANCE, 0.0, 0.0, 0.0)
+    for amount in np.unique(starts[rank[places[places < rank.size]]]):
+        exact, later, late = (
+            rest.values > amount,
+            spans[spans.left >= amount],
+            windows[windows.left > amount],
+        )
+        low, high = hazard(later.left), hazard(later.right)
+        # In a band the hazard run is a truncated exponential. A censored loss stops at its bound.
+        width, ended = np.maximum(high - low, 1e-9), later.right < rest.upper
+        run = low + ended * (1 - width / np.expm1(width))
+        amounts = np.r_[hazard(rest.values[exact]), run, hazard(late.left)] - hazard(amount)
+        expected = float(np.r_[rest.counts[exact], later.counts, -late.counts] @ amounts)
+        seen = rest.counts[exact].sum() + later.counts[ended].sum()
+        straddling = ((bounded.left < amount) & (bounded.right > amount)).any()
+        if seen and not straddling and not seen / _FACTOR < expected < seen * _FACTOR:
+            chance = min(gammainc(seen, max(expected, 0.0)), gammaincc(seen, max(expected, 0.0)))
+            worst = min(worst, (chance, amount, seen, expected))
+    chance, amount, seen, expected = worst
+    if seen:
+        effect = (
+            "smaller than the fit expects, so it overprices"
+            if expected < seen
+            else ("larger than the fit expects, so it underprices")
+        )
+        warn(
+            f"The fit is at odds with the data's tail: the {seen:,.0f} losses above {amount:,.6g} "
+            f"are {effect} TVaR and high layers. Chance would not explain that. {remedy}",
+            TailWarning,
+        )

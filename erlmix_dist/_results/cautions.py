@@ -1,0 +1,54 @@
+"""When a price rests on a part of a fit that its data say nothing about."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.provenance import Provenance
+from erlmix_dist._support.amounts import SAME
+
+_NEAR_END = 0.01  # the share of a tail that counts as near its end point
+
+
+@dataclass
+class Reach:
+    """How far up some prices go."""
+
+    start: float = 0.0  # the highest VaR or attachment
+    top: float = 0.0  # the highest finite top of a layer
+    unlimited: bool = False
+
+    def passes(self, amount: float) -> bool:
+        """Whether a price starts or stops above this amount."""
+        return max(self.start, self.top) > amount * (1 + SAME)
+
+
+def caution(model: LossModel, origin: Provenance, method: str, reach: Reach) -> str | None:
+    """A warning's text, or None."""
+    horizon, end = origin.horizon, model.continuous.support()[1]
+    finite_end = f" The fitted losses end at {end:,.6g}, and nothing above that is priced."
+    finite_end *= bool(end < model.upper[0])
+    leans = origin.open_ended and reach.unlimited
+    if model.tail is None and model.upper[0] == np.inf and (reach.passes(horizon) or leans):
+        advice = "em.fit_auto and em.fit_splice fit a heavy tail."
+        return (
+            f"This rests on losses beyond the data, above {horizon:,.6g}. An Erlang mixture's tail "
+            "is exponential there, and may understate the risk badly. "
+            + ("These data showed no sign of a heavy tail." if method == "fit_auto" else advice)
+        )
+    cap = origin.cap or (horizon if origin.open_ended else np.inf)
+    if reach.passes(cap) or leans:
+        return (
+            f"This rests on losses above {cap:,.6g}, beyond the data: every larger loss was "
+            f"censored, so only the model's shape prices them.{finite_end}"
+        )
+    if finite_end and model.tail is not None:
+        above = model.tail.tail_prob[0] * _NEAR_END
+        near = min(horizon, model.continuous.quantile(1 - above, above).item())
+        if reach.start > near or reach.top > end:
+            return (
+                f"This is near a fitted end point, which the data cannot fix.{finite_end} "
+                "em.fit_auto gives the losses an end only on strong evidence."
+            )
+    return None
