@@ -138,6 +138,37 @@ def _sigma_points(spans: Spans, detail: Detail, tolerance: float, breaks: Floats
     return _joined([spans[~crowded], Spans(left, right, np.tile(total / 4, 4))])
 
 
+def _slim_nodes(
+    spans: Spans, detail: Detail, tolerance: float, breaks: Floats
+) -> tuple[Spans, Spans]:
+    """Nodes for the intervals that are no wider than a component, and the other intervals.
+
+    The log mass of such an interval is its log width, plus a smooth function of its middle, plus
+    one that is in proportion to its squared width. So each node takes the mean of those squares.
+    """
+    middle, width = (spans.left + spans.right) / 2, spans.right - spans.left
+    relative = width / detail.deviation(spans.left)
+    sides = np.searchsorted(breaks, [spans.left, spans.right])
+    slim = (relative < 1.2 * tolerance**0.125) & (sides[0] == sides[1])
+    if np.count_nonzero(slim) <= _FEW_SPANS:
+        return spans[:0], spans
+    rows = np.flatnonzero(slim)[np.argsort(middle[slim], kind="stable")]
+    counts = spans.counts[rows]
+    nodes, weights = gauss_nodes(middle[rows], counts, detail, tolerance, breaks)
+    running = [
+        np.r_[0.0, np.cumsum(c)] for c in (weights, counts, counts * (width / middle)[rows] ** 2)
+    ]
+    half = nodes * np.sqrt(np.maximum(np.diff(np.interp(*running)) / weights, 1e-20)) / 2
+    # A node stays between the same breaks as its intervals, and within their range.
+    walls = np.r_[spans.left.min(), breaks, spans.right.max()]
+    side = np.searchsorted(breaks, nodes)
+    room = np.minimum(
+        nodes - np.maximum(walls[side], walls[0]), np.minimum(walls[side + 1], walls[-1]) - nodes
+    )
+    half = np.minimum(half, room)
+    return Spans(nodes - half, nodes + half, weights), spans[~slim]
+
+
 def _joined(parts: list[Spans]) -> Spans:
     columns = ("left", "right", "counts")
     return Spans(*(np.concatenate([getattr(part, name) for part in parts]) for name in columns))
@@ -158,11 +189,13 @@ def _compress_spans(
     above, below = spans[open_above], spans[open_below]
     left, above_counts = gauss_nodes(above.left, above.counts, detail, tolerance, breaks)
     right, below_counts = gauss_nodes(below.right, below.counts, detail, tolerance, breaks)
+    slim, wide = _slim_nodes(spans[~open_above & ~open_below], detail, tolerance, breaks)
     nodes = _joined(
         [
             Spans(left, np.full(left.size, merged.upper), above_counts),
             Spans(np.full(right.size, merged.lower), right, below_counts),
-            _sigma_points(spans[~open_above & ~open_below], detail, tolerance, breaks),
+            slim,
+            _sigma_points(wide, detail, tolerance, breaks),
         ]
     )
     # A log mass is the log width, which no parameter affects, plus something smooth.
@@ -181,7 +214,7 @@ def compress(
     if len(intervals):
         width = intervals.right - intervals.left
         scale = detail.deviation(intervals.left)
-        narrow = width < (0.02 if len(intervals) <= _FEW_SPANS else 0.4) * tolerance**0.25 * scale
+        narrow = width < 0.02 * tolerance**0.25 * scale
         narrow &= np.searchsorted(breaks, intervals.left) == np.searchsorted(
             breaks, intervals.right
         )

@@ -1,6 +1,7 @@
 """Turnbull's estimate for any censoring and truncation, with Frydman's support for the latter."""
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from erlmix_dist._data.merged import MergedRows, Spans
 from erlmix_dist._support.types import Flags, Floats, Ints
@@ -103,8 +104,37 @@ def _pull(ranges: Ranges, mass: Floats) -> tuple[Floats, float]:
     return np.maximum(gradient, 1e-300), float(counts @ np.log(inside))
 
 
+def _convex_minorant_step(rows: Ranges, windows: Ranges, mass: Floats) -> Floats:
+    """A Newton step on the cdf with a diagonal Hessian, kept monotone, or no step if that loses.
+
+    Self-consistency alone takes ever longer to empty the cells that the maximum leaves empty.
+    """
+    cdf, size = np.r_[0.0, np.cumsum(mass)], mass.size + 1
+    slope, curvature = np.zeros(size), np.full(size, 1e-12)
+    for sign, (first, stop, counts) in ((1, rows), (-1, windows)):
+        inside = np.maximum(cdf[stop] - cdf[first], mass[first])
+        ratio = counts / inside
+        slope += sign * (np.bincount(stop, ratio, size) - np.bincount(first, ratio, size))
+        if sign > 0:
+            curvature += np.bincount(stop, ratio / inside, size) + np.bincount(
+                first, ratio / inside, size
+            )
+    target = isotonic_regression((cdf + slope / curvature)[1:-1], weights=curvature[1:-1]).x
+    change = np.diff(np.r_[0.0, np.clip(target, 0, 1), 1.0]) - mass
+
+    def loglik(trial: Floats) -> float:
+        return _pull(rows, trial)[1] - _pull(windows, trial)[1]
+
+    now = loglik(mass)
+    for share in (1.0, 0.5, 0.1):
+        trial = np.maximum(mass + share * change, 1e-100)
+        if loglik(trial) > now:
+            return trial
+    return mass
+
+
 def _maximise(rows: Ranges, windows: Ranges, size: int) -> Floats:
-    """The self-consistency iteration, with squared extrapolation (SQUAREM)."""
+    """The self-consistency iteration, with squared extrapolation (SQUAREM) and Newton steps."""
 
     def step(mass: Floats) -> tuple[Floats, float]:
         (up, gain), (down, loss) = _pull(rows, mass), _pull(windows, mass)
@@ -113,6 +143,7 @@ def _maximise(rows: Ranges, windows: Ranges, size: int) -> Floats:
 
     mass = np.full(size, 1 / size)
     for _ in range(_MAX_ROUNDS):
+        mass = _convex_minorant_step(rows, windows, mass) if size > 1 else mass
         once, _ = step(mass)
         twice, loglik = step(once)
         if np.abs(np.cumsum(twice - once)).max() < 1e-10:
