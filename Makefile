@@ -12,6 +12,7 @@ test: $(VENV)/.test
 
 speed: $(VENV)/.test
 	$(VENV)/bin/python benchmarks/speed.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/recorded.py --data $(DATA)
 
 papers: $(VENV)/.test
 	$(VENV)/bin/python benchmarks/papers.py --data $(DATA)

@@ -64,7 +64,7 @@ def test_rivals_allow_for_each_rows_deductible():
     table = diagnostics.compare(em.fit_auto(x, lower=lower), rivals=True)
     best = optimize.minimize(cost, [1, 7], method="Nelder-Mead")
     assert table.loglik["lognormal"] == pytest.approx(-best.fun, abs=0.01)
-    assert table.bic["lognormal"] < table.bic["fit_auto"]
+    assert table.ks["lognormal"] < 0.05
 
 
 def test_held_out_scores_match_leaving_one_out_by_hand():

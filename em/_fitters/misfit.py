@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import gammainc, gammaincc
+from scipy.special import expit, gammainc, gammaincc
 
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.loss_model import LossModel
@@ -13,7 +13,7 @@ from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist.em._engine.tail import XI_MAX, XI_MIN
 
 _TAIL_SIZES = (5, 15, 50, 150, 500)
-_CHANCE, _FACTOR = 1e-4, 1.25  # a misfit must be this unlikely, and at least this large
+_CHANCE, _FACTOR = 1e-4, 1.25  # a misfit must be this unlikely, and move a TVaR by this factor
 
 
 def check_small_losses(fit: Fit, merged: MergedRows, remedy: str) -> None:
@@ -73,13 +73,24 @@ def check_exposure(model: LossModel, merged: MergedRows) -> None:
     starts, ends = edges[changes[::2]], edges[changes[1::2]]
     shares = np.exp(model.log_between(starts, ends)[0])
     if shares.sum() > 0.2:
-        most = shares.argmax()
+        most, covered = shares.argmax(), np.flatnonzero(~thin)
+        where = f"mostly between {starts[most]:.6g} and {ends[most]:.6g}"
+        if covered.size and covered.size == covered[-1] - covered[0] + 1:
+            where = f"outside [{edges[covered[0]]:.6g}, {edges[covered[-1] + 1]:.6g}]"
         warn(
-            f"{shares.sum():.0%} of the fitted distribution lies where fewer than {few:.0f} rows "
-            f"could have shown a loss, most of it from {starts[most]:,.6g} to {ends[most]:,.6g}, "
-            "so it is little more than a guess. Price fit.dist.truncate(...) away from there.",
+            f"{shares.sum():.0%} of the fitted distribution lies {where}, where fewer than "
+            f"{few:.0f} rows could have shown a loss, so it is little more than a guess. Price "
+            "fit.dist.truncate(...) away from there.",
             TailWarning,
         )
+
+
+def _matters(model: LossModel, amount: float, ratio: float) -> bool:
+    """Whether excesses this many times the fit's would move the mean loss above the amount much."""
+    continuous = model.continuous
+    log_excess = continuous.log_layer(amount, np.inf, 1) - continuous.log_between(amount, np.inf)
+    share = expit(log_excess.item() - math.log(amount))  # of the excess in that mean
+    return not 1 / _FACTOR < 1 + share * (ratio - 1) < _FACTOR
 
 
 def check_largest_losses(model: LossModel, merged: MergedRows, remedy: str) -> None:
@@ -117,7 +128,7 @@ def check_largest_losses(model: LossModel, merged: MergedRows, remedy: str) -> N
         expected = float(np.r_[rest.counts[exact], later.counts, -late.counts] @ amounts)
         seen = rest.counts[exact].sum() + later.counts[ended].sum()
         straddling = ((bounded.left < amount) & (bounded.right > amount)).any()
-        if seen and not straddling and not seen / _FACTOR < expected < seen * _FACTOR:
+        if seen and not straddling and _matters(model, amount, expected / seen):
             chance = min(gammainc(seen, max(expected, 0.0)), gammaincc(seen, max(expected, 0.0)))
             worst = min(worst, (chance, amount, seen, expected))
     chance, amount, seen, expected = worst

@@ -140,7 +140,9 @@ def fit_mixture(
     if order is None and lam is None:
         check_largest_losses(solution.model, merged_rows(data), "Use em.fit_auto.")
         check_small_losses(
-            result, merged_rows(data), "Use em.fit_auto, or fit above a higher lower."
+            result,
+            merged_rows(data),
+            "Use em.fit_auto or em.fit_splice, or fit above a higher lower.",
         )
     return result
 
@@ -168,7 +170,8 @@ def _check_spread(merged: MergedRows) -> None:
     if small + spans.counts[spans.right < least].sum() > merged.n / 2:
         raise ValueError(
             f"The largest loss, {merged.reach:.6g}, is over {MAX_SPREAD:,.0f} times the median, "
-            "which is the limit for an Erlang mixture. Check it for an error, or use em.fit_auto."
+            "which is the limit for an Erlang mixture. Check it for an error, or use em.fit_auto "
+            "or em.fit_splice."
         )
 
 

@@ -102,6 +102,7 @@ def describe_masses(merged: MergedRows, places: Ints, separate: bool = False) ->
     return (
         f"The data have point masses (tied values) at {', '.join(named)}{more}. A density cannot "
         f"describe them, so the fit {effect}. "
-        "em.fit_auto and point_masses='auto' model them as fixed amounts. If they "
-        "are rounded amounts or policy limits, declare resolution= or censored= in Observations."
+        "Model them separately as fixed amounts, as em.fit_auto and point_masses='auto' do. If "
+        "they are rounded amounts or policy limits, declare resolution= or censored= in "
+        "Observations."
     )

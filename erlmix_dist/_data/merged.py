@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from erlmix_dist._model.with_masses import WithMasses
-from erlmix_dist._support.amounts import representatives, starts_of_runs
+from erlmix_dist._support.amounts import merge_same
 from erlmix_dist._support.types import Flags, Floats, Ints
 
 _BLOCK = 1 << 18
@@ -163,19 +163,14 @@ def distinct_values(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
     # Equal counts need no sorting index, which matters at millions of rows.
     rank = np.argsort(values) if counts.min() < counts.max() else None
     ordered = np.sort(values) if rank is None else values[rank]
-    starts = starts_of_runs(ordered)
-    if rank is not None:
-        return representatives(ordered, starts), np.add.reduceat(
-            counts[rank], np.flatnonzero(starts)
-        )
-    if starts.all():
-        return ordered, np.full(ordered.size, counts[0])
-    ordered = representatives(ordered, starts)
-    totals = np.flatnonzero(starts).astype(np.float64)
-    totals[:-1] = np.diff(totals)
-    totals[-1] = starts.size - totals[-1]
-    totals *= counts[0]
-    return ordered, totals
+    distinct, runs, sizes = merge_same(ordered)
+    del ordered
+    totals = np.ones(distinct.size)
+    totals[runs] = sizes
+    if rank is None:
+        totals *= counts[0]
+        return distinct, totals
+    return distinct, np.add.reduceat(counts[rank], (np.cumsum(totals) - totals).astype(np.int64))
 
 
 def informative(left: Floats, right: Floats, lower: Floats, upper: Floats, counts: Floats) -> Flags:

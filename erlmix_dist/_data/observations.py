@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,6 +64,13 @@ def _refuse_impossible_amounts(name: str, values: Floats) -> None:
     )
 
 
+class _Printed(NamedTuple):
+    """A table of bands whose gaps were closed."""
+
+    gap: float
+    literal: Observations  # with the gaps left open
+
+
 class Observations:
     """Losses, each with what is known about it and the window in which it could be seen.
 
@@ -97,7 +104,7 @@ class Observations:
     lower: Floats
     upper: Floats
     counts: Floats
-    _closed_gap = 0.0  # between the bands of a printed table
+    _printed: _Printed | None = None
 
     def __init__(
         self,
@@ -183,14 +190,14 @@ class Observations:
         refuse_rows(start > end, lambda i: f"left ({start[i]:.10g}) is above right ({end[i]:.10g})")
         low, high = self._windows(lower, upper, start.size)
         start, end = _onto_bounds(start, low, high), _onto_bounds(end, low, high)
+        self._finish(*_within_windows(start, end, low, high), low, high, counts)
         wider, longer, gap = close_gaps(start, end)
-        start = np.where(start >= low, np.maximum(wider, low), start)
-        end = np.where(end <= high, np.minimum(longer, high), end)
-        inner = np.where((start == 0) & (end > low), low, start)
-        outer = np.where((end == np.inf) & (start < high), high, end)
-        _refuse_outside(inner, outer, low, high)
-        self._finish(inner, outer, low, high, counts)
-        object.__setattr__(self, "_closed_gap", gap)
+        if gap:
+            printed = _Printed(gap, restore(*(getattr(self, name) for name in COLUMNS)))
+            object.__setattr__(self, "_printed", printed)
+            start = np.where(start >= low, np.maximum(wider, low), start)
+            end = np.where(end <= high, np.minimum(longer, high), end)
+            self._finish(*_within_windows(start, end, low, high), low, high, counts)
 
     @staticmethod
     def _windows(lower: Numbers, upper: Numbers, rows: int) -> tuple[Floats, Floats]:
@@ -239,7 +246,7 @@ class Observations:
 
     def __reduce__(self) -> tuple[Any, ...]:
         columns = (self.left, *(compact(getattr(self, name)) for name in COLUMNS[1:]))
-        return restore, columns, {"_closed_gap": self._closed_gap}
+        return restore, columns, {"_printed": self._printed}
 
     def __len__(self) -> int:
         return self.left.size
@@ -319,8 +326,14 @@ def refuse_zeros(data: Observations, places: Floats | tuple[()] = ()) -> None:
 
 def notes_on(data: Observations) -> tuple[str, ...]:
     """What a summary should say about how the data were read."""
-    note = f"Gaps of {data._closed_gap:,.6g} between the bands were closed, so that the bands meet."
-    return (note,) if data._closed_gap else ()
+    if data._printed is None:
+        return ()
+    return (f"Gaps of {data._printed.gap:,.6g} between the bands were closed, so that they meet.",)
+
+
+def as_printed(data: Observations) -> Observations | None:
+    """If gaps between bands were closed, the data with those left open."""
+    return data._printed and data._printed.literal
 
 
 def recounted(data: Observations, counts: Floats) -> Observations:
@@ -378,6 +391,16 @@ def _onto_bounds(amounts: Floats, lower: Floats, upper: Floats) -> Floats:
         rows = rows[same(amounts[rows], bound[rows])]
         amounts[rows] = bound[rows]
     return amounts
+
+
+def _within_windows(
+    left: Floats, right: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """Checked intervals, whose open ends stop at the window."""
+    inner = np.where((left == 0) & (right > lower), lower, left)
+    outer = np.where((right == np.inf) & (left < upper), upper, right)
+    _refuse_outside(inner, outer, lower, upper)
+    return inner, outer
 
 
 def _refuse_outside(left: Floats, right: Floats, lower: Floats, upper: Floats) -> None:

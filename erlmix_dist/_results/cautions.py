@@ -8,7 +8,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support.amounts import SAME
 
-_NEAR_END = 0.01  # the share of a tail that counts as near its end point
+_NEAR_END = 0.2  # the share of a tail's range that counts as near its end point
 
 
 @dataclass
@@ -44,8 +44,7 @@ def caution(model: LossModel, origin: Provenance, method: str, reach: Reach) -> 
             f"censored, so only the model's shape prices them.{finite_end}"
         )
     if finite_end and model.tail is not None:
-        above = model.tail.tail_prob[0] * _NEAR_END
-        near = min(horizon, model.continuous.quantile(1 - above, above).item())
+        near = min(horizon, end - _NEAR_END * (end - model.tail.threshold[0]))
         if reach.start > near or reach.top > end:
             return (
                 f"This is near a fitted end point, which the data cannot fix.{finite_end} "

@@ -7,7 +7,13 @@ import os
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
-from erlmix_dist._data.observations import Losses, Observations, as_observations, merged_rows
+from erlmix_dist._data.observations import (
+    Losses,
+    Observations,
+    as_observations,
+    as_printed,
+    merged_rows,
+)
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
@@ -15,6 +21,7 @@ from erlmix_dist._results import fit_file
 from erlmix_dist._results.cautions import Reach, caution
 from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._results.summary import summarise
+from erlmix_dist._support.warnings import ErlmixWarning, warn
 from erlmix_dist._support.writing import replacing
 
 if TYPE_CHECKING:
@@ -103,8 +110,20 @@ class Fit:
             (None, None) if isinstance(data, Observations) else (self.dist.lower, self.dist.upper)
         )
         data = as_observations(data, *window)
-        loglik = data.loglik(self.dist)
-        if data.n != self.n or not math.isclose(loglik, self.loglik, rel_tol=1e-9, abs_tol=1e-7):
+
+        def matches(rows: Observations) -> bool:
+            close = math.isclose(rows.loglik(self.dist), self.loglik, rel_tol=1e-9, abs_tol=1e-7)
+            return rows.n == self.n and close
+
+        if not matches(data):
+            if (literal := as_printed(data)) is not None and matches(literal):
+                warn(
+                    "This fit was made with the gaps between its bands left open, which distorts "
+                    "it, and it keeps them so. Fit the data again.",
+                    ErlmixWarning,
+                )
+                return replace(self, data=literal)
+            loglik = data.loglik(self.dist)
             raise ValueError(
                 f"These are not the data of this fit: they have n = {data.n:,} and log-likelihood "
                 f"{loglik:.10g}, not {self.n:,} and {self.loglik:.10g}. Give the same values, "

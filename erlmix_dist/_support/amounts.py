@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from erlmix_dist._support.types import Flags, Floats, Numbers
+from erlmix_dist._support.types import Flags, Floats, Ints, Numbers
 
 SAME = 1e-13  # relative: a few hundred roundings, and under a cent in ten billion
 
@@ -25,24 +25,26 @@ def onto(values: Numbers, targets: Floats) -> Floats:
     return np.where(same(values, nearest), nearest, values)
 
 
-def starts_of_runs(ordered: Floats) -> Flags:
-    """In ascending amounts, which are not the `same` as the one before."""
-    starts = np.ones(ordered.size, dtype=bool)
-    starts[1:] = ordered[1:] * (1 - SAME) > ordered[:-1]
-    return starts
+def merge_same(ordered: Floats) -> tuple[Floats, Ints, Ints]:
+    """One amount for each run of the `same` among ascending ones: the roundest in its range.
 
-
-def representatives(ordered: Floats, starts: Flags) -> Floats:
-    """One amount for each run of the `same`: the roundest in its range."""
-    low, high = ordered[starts], ordered[np.append(starts[1:], True)]
-    mixed = np.flatnonzero(low < high)
-    low[mixed] = np.clip([float(f"{at:.13g}") for at in low[mixed]], low[mixed], high[mixed])
-    return low
+    Also returns which of the results stand for more than one amount, and for how many. Nothing else
+    of full size is built, because there may be ten million amounts.
+    """
+    starts = np.ones(ordered.size + 1, np.int8)
+    np.greater(ordered[1:] * (1 - SAME), ordered[:-1], out=starts[1:-1].view(np.bool_))
+    changes = np.diff(starts)
+    first, last = np.flatnonzero(changes < 0), np.flatnonzero(changes > 0)
+    extra = last - first
+    runs = first - (np.cumsum(extra) - extra)
+    distinct = ordered[starts[:-1].view(np.bool_)] if runs.size else ordered
+    mixed = ordered[first] < ordered[last]
+    low, high = ordered[first[mixed]], ordered[last[mixed]]
+    distinct[runs[mixed]] = np.clip([float(f"{at:.13g}") for at in low], low, high)
+    return distinct, runs, extra + 1
 
 
 def unifier(*columns: Floats) -> Floats:
     """The targets for `onto` that make the `same` amounts in these columns equal."""
-    ordered = np.unique(np.concatenate(columns))
-    starts = starts_of_runs(ordered)
-    mixed = np.diff(np.append(np.flatnonzero(starts), starts.size)) > 1
-    return representatives(ordered, starts)[mixed]
+    distinct, runs, _ = merge_same(np.unique(np.concatenate(columns)))
+    return distinct[runs]

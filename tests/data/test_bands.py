@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import FIXTURES
 
 import erlmix_dist as ed
 from erlmix_dist import em
@@ -80,3 +81,10 @@ def test_a_fixed_order_on_five_bands_is_no_worse_than_verbelen(seed):
 def test_two_bands_are_refused_for_the_right_reason():
     with pytest.raises(ValueError, match=r"one share cannot identify.*three bands"):
         em.fit(bands([0, 1000], [1000, INF], counts=[70, 30]))
+
+
+def test_a_fit_that_was_saved_with_the_gaps_open_still_takes_its_data():
+    left, right, counts = [0, 11, 21, 31], [10, 20, 30, INF], [170, 266, 215, 349]
+    with pytest.warns(ed.ErlmixWarning, match="gaps between its bands left open"):
+        fit = ed.load(FIXTURES / "fit-v1-open-gaps.json", data=bands(left, right, counts=counts))
+    assert fit.data.left.tolist() == left

@@ -64,9 +64,9 @@ EXAMPLE_4_1 = ed.ErlangMixture(np.full(7, 1 / 7), [8, 20, 40, 65, 95, 130, 170],
 
 
 def test_yin_lin_finds_its_own_example_by_removing_the_lightest():
-    x = EXAMPLE_4_1.rvs(size=2500, random_state=1)
+    x = EXAMPLE_4_1.rvs(size=2500, random_state=np.random.default_rng(0))  # as in docs/papers.md
     fit = em.yin_lin(x, lower=1, max_stage=207, c=30, removal="lightest")
-    assert_allclose(fit.dist.stages * fit.dist.theta, EXAMPLE_4_1.stages, rtol=0.07)
+    assert_allclose(fit.dist.stages * fit.dist.theta, EXAMPLE_4_1.stages, rtol=0.03, atol=1)
     assert fit.path.start_order.iloc[-1] == 7 < fit.path.start_order.iloc[-2]
     with pytest.warns(ed.ConvergenceWarning, match="lost a mode.*lightest"):
         assert em.yin_lin(x, lower=1, max_stage=207, c=30).order < 7
