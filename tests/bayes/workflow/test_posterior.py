@@ -169,7 +169,7 @@ def test_priors_do_not_depend_on_the_unit():
     changes = []
     for unit in (1, 1e6):
         fit = em.fit_splice(x * unit, threshold=10 * unit)
-        model, start = bayes.model(fit), _model.start_of(fit, fit.data)
+        model, start = bayes.model(fit), _model.start_of(fit)
         moved = {**start, "theta": start["theta"] * 1.3, "sigma": start["sigma"] * 0.6}
         logp = pm.model.transform.conditioning.remove_value_transforms(model).compile_logp(
             mode="FAST_COMPILE"
