@@ -72,7 +72,11 @@ def warning_rates(options):
             x = pd.read_csv(folder / f"{portfolio.name}.csv").loss
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                risk.table(fitter(x, lower=portfolio.lower))
+                try:
+                    risk.table(fitter(x, lower=portfolio.lower))
+                except ValueError:
+                    fired["refused"] += 1
+                    continue
             texts = [str(warning.message) for warning in caught]
             kinds = [
                 next((k for k, words in WARNINGS.items() if re.search(words, text)), "other")
@@ -81,7 +85,7 @@ def warning_rates(options):
             fired.update(set(kinds) or {"none"})
     rows = [
         {"warning": kind} | {name: fired[kind] for name, fired in counts.items()}
-        for kind in (*WARNINGS, "other", "none")
+        for kind in (*WARNINGS, "other", "none", "refused")
     ]
     show(f"Portfolios, of {len(index)}, on which a fit and its risk.table warn", rows)
 

@@ -63,4 +63,4 @@ def _roundness(amount: float, unit: float) -> int:
         return 99
     exact = Fraction(f"{amount:.13g}") / Fraction(f"{unit:.4g}")
     whole = exact.numerator if exact.denominator == 1 else round(amount / unit)
-    return next(power for power in range(99) if whole % 5 ** (power + 1))
+    return next((power for power in range(99) if whole % 5 ** (power + 1)), 99)
