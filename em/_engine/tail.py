@@ -30,6 +30,7 @@ def tail_loglik(
     spans: Records,
     top: float,
     pull: float,
+    centre: float,
     xi: float,
     log_sigma: float,
 ) -> float:
@@ -37,7 +38,7 @@ def tail_loglik(
     if not XI_MIN <= xi <= XI_MAX:
         return -math.inf
     sigma = math.exp(log_sigma)
-    inside, total = gpd_log_mass(xi, 0.0, top / sigma), -pull * (xi - USUAL_XI) ** 2 / 2
+    inside, total = gpd_log_mass(xi, 0.0, top / sigma), -pull * (xi - centre) ** 2 / 2
     for i in range(values.size):
         total += counts[i] * (gpd_log_density(xi, values[i] / sigma) - log_sigma - inside)
     for span in spans:
@@ -53,6 +54,7 @@ def _newton(
     spans: Records,
     top: float,
     pull: float,
+    centre: float,
     xi: float,
     log_sigma: float,
 ) -> tuple[float, float, bool]:
@@ -63,7 +65,7 @@ def _newton(
             for j in range(3):
                 if i + j != 2 or i == 1:
                     at = (xi + (i - 1) * h, log_sigma + (j - 1) * h)
-                    f[i, j] = tail_loglik(values, counts, spans, top, pull, at[0], at[1])
+                    f[i, j] = tail_loglik(values, counts, spans, top, pull, centre, at[0], at[1])
         gx, gs = (f[2, 1] - f[0, 1]) / (2 * h), (f[1, 2] - f[1, 0]) / (2 * h)
         xx = (2 * f[1, 1] - f[2, 1] - f[0, 1]) / h**2
         ss = (2 * f[1, 1] - f[1, 2] - f[1, 0]) / h**2
@@ -82,7 +84,7 @@ def _newton(
         length = min(1.0, 1 / max(abs(dx), abs(ds)))
         while length > 1e-6:
             at = (xi + length * dx, log_sigma + length * ds)
-            if tail_loglik(values, counts, spans, top, pull, at[0], at[1]) > f[1, 1]:
+            if tail_loglik(values, counts, spans, top, pull, centre, at[0], at[1]) > f[1, 1]:
                 break
             length /= 2
         else:
@@ -101,20 +103,22 @@ class TailData:
     top: float
     largest: float  # the tail must reach beyond this
     pull: float = 0.0  # the precision of a normal penalty on xi
+    centre: float = USUAL_XI
+
+    @property
+    def _arguments(self) -> tuple[Floats, Floats, Records, float, float, float]:
+        return self.values, self.counts, self.spans, self.top, self.pull, self.centre
 
     def loglik(self, xi: float, sigma: float) -> float:
         if xi * self.largest < -sigma:
             return -math.inf
-        return tail_loglik(
-            self.values, self.counts, self.spans, self.top, self.pull, xi, math.log(sigma)
-        )
+        return tail_loglik(*self._arguments, xi, math.log(sigma))
 
     def fit_gpd(self, xi: float, sigma: float) -> tuple[float, float, bool]:
         """xi, sigma and whether they converged, from this start."""
         if not self.loglik(xi - 0.01, sigma * 0.99) > -math.inf:
             xi = 0.1
-        arrays = (self.values, self.counts, self.spans, self.top, self.pull)
-        new_xi, log_sigma, converged = _newton(*arrays, xi, math.log(sigma))
+        new_xi, log_sigma, converged = _newton(*self._arguments, xi, math.log(sigma))
         if self.loglik(new_xi, math.exp(log_sigma)) > -math.inf:
             xi, sigma = new_xi, math.exp(log_sigma)
             if converged:

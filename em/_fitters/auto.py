@@ -55,7 +55,7 @@ def fit_auto(
         As for `fit`.
     xi_penalty : bool
         Pull xi gently towards what losses usually show, by a Normal(0.4, 0.25) penalty. That
-        steadies high quantiles in small samples, and fades in large ones.
+        steadies high quantiles, and weighs about as much as 30 to 60 of the largest losses.
 
     Examples
     --------
@@ -76,11 +76,16 @@ def fit_automatically(
     xi_penalty: bool,
     theta_floor: float | None = None,
     places: Sequence[float] | Floats = (),
+    doubt: np.random.Generator | None = None,
 ) -> Fit:
-    """`fit_auto`. A bootstrap passes the original floor and places, as resampling makes ties."""
-    merged = merged_rows(data)
+    """`fit_auto`. A bootstrap passes the original floor and places, as resampling makes ties.
+
+    It also passes `doubt`, to draw what resampling cannot vary: the penalty's centre, and whether
+    the tail only starts at a higher threshold.
+    """
+    merged, drawn = merged_rows(data), _Doubt() if doubt is None else _Doubt.draw(doubt)
     solution = with_point_masses(
-        merged, places, lambda rows: _choose(rows, xi_penalty, theta_floor)
+        merged, places, lambda rows: _choose(rows, xi_penalty, theta_floor, drawn)
     )
     solution = remodelled(solution, solution.model, merged)  # the search read ties as rounding
     report_tail(solution.model)
@@ -91,13 +96,29 @@ def fit_automatically(
     return make_fit("fit_auto", data, solution, settings, "aic")
 
 
-def _choose(exact: MergedRows, xi_penalty: bool, theta_floor: float | None) -> Solution:
+@dataclass(frozen=True)
+class _Doubt:
+    """A replicate's own assumptions about the tail, spread as a posterior's are."""
+
+    usual_xi: float = USUAL_XI
+    higher: float | None = None  # how far up the rungs above the chosen one, from 0 to 1
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator) -> "_Doubt":
+        place = rng.uniform(-1, 1)
+        return cls(rng.normal(USUAL_XI, USUAL_XI_SD), place if place >= 0 else None)
+
+
+def _choose(
+    exact: MergedRows, xi_penalty: bool, theta_floor: float | None, doubt: _Doubt
+) -> Solution:
     """The continuous part. A mixture is fitted to all the losses, even if a tail then takes over
     the largest: a body that was fitted only up to the threshold would be unsteady there."""
     check_identified(exact)
     merged = as_rounded(exact)[0]
     floor = resolution_floor(exact) if theta_floor is None else theta_floor
-    chooser = _Chooser(merged, Form(False, True, floor, xi_penalty, open_ended=True))
+    form = Form(False, True, floor, xi_penalty, open_ended=True, usual_xi=doubt.usual_xi)
+    chooser = _Chooser(merged, form, doubt.higher)
     solution = chooser.choose(chooser.mixture())
     if solution.limited:
         warn(
@@ -134,6 +155,7 @@ class _Chooser:
 
     merged: MergedRows
     form: Form
+    higher: float | None = None  # as in `_Doubt`
 
     def _score(self, solution: Solution) -> float:
         tail = solution.model.tail
@@ -141,7 +163,7 @@ class _Chooser:
             r.get("penalty", 0) for r in solution.path if r["chosen"]
         )
         if tail and self.form.xi_penalty:
-            merit -= ((tail.xi[0] - USUAL_XI) / USUAL_XI_SD) ** 2 / 2
+            merit -= ((tail.xi[0] - self.form.usual_xi) / USUAL_XI_SD) ** 2 / 2
         return float(2 * (solution.parameters - merit))
 
     def mixture(self) -> Solution:
@@ -204,11 +226,15 @@ class _Chooser:
         return solution if tail and tail.xi[0] >= 0 and solution.converged else None
 
     def _with_tail(self, mixture: Solution, ladder: Ladder) -> Solution:
-        merged, threshold = self.merged, ladder.chosen.threshold
-        problem = AtThreshold(merged, threshold, self.form, None, FINE, mixture.model)
+        merged, rung = self.merged, ladder.chosen
+        if self.higher is not None and (above := ladder.rungs[ladder.rungs.index(rung) + 1 :]):
+            rung = above[int(self.higher * len(above))]
+        problem = AtThreshold(merged, rung.threshold, self.form, None, FINE, mixture.model)
         splice = _spliced(mixture, problem, ladder, merged)
+        if splice.model.order == 1 < mixture.model.order:
+            splice = replace(splice, notes=("One Erlang component is left below the threshold.",))
         splice = _noted(splice, f"A GPD describes the largest losses. {ladder.reason()}")
-        if ladder.chosen is not ladder.rungs[0]:
+        if rung is not ladder.rungs[0]:
             return splice
         whole = rung_of(AtThreshold(merged, merged.lower, Form()), merged)
         alone = self._tail_alone() if all(map(whole.agrees_with, ladder.rungs)) else None

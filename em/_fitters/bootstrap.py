@@ -67,10 +67,11 @@ def _replicate(
 ) -> tuple[LossModel, bool] | str:
     """One replicate and whether it converged, or why it failed."""
     counts = data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
-    drawn = np.random.default_rng(seed).multinomial(round(counts.sum()), counts / counts.sum())
+    rng = np.random.default_rng(seed)
+    drawn = rng.multinomial(round(counts.sum()), counts / counts.sum())
     sample = recounted(data, drawn.astype(np.float64))
     try:
-        again = repeat(fit, sample)
+        again = repeat(fit, sample, rng)
     except (ValueError, ArithmeticError) as error:
         return str(error)
     return model_of(again.dist), again.converged
@@ -87,7 +88,8 @@ def bootstrap(
     """Resample the rows with their bounds, and repeat the whole fit on each sample.
 
     The order, the stages and an automatic threshold are all chosen again, because holding them
-    fixed makes intervals too narrow.
+    fixed makes intervals too narrow. For `fit_auto`, each replicate also draws the centre of the
+    penalty on xi, and half of them start the tail at a higher threshold.
 
     Parameters
     ----------

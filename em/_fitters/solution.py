@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,13 +11,12 @@ from erlmix_dist._data.heaps import find_point_masses, likely_cap
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Observations, merged_rows, refuse_zeros
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._model.with_masses import Density
 from erlmix_dist._results.provenance import Record
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import TiesWarning, warn
-from erlmix_dist.em._search.masses import MassProblem
+from erlmix_dist.em._search.masses import MassProblem, fit_beside_masses
 from erlmix_dist.em._search.objective import body_parameters
 
 MAX_POINT_MASSES = 500
@@ -30,7 +29,7 @@ class Solution:
 
     model: LossModel
     converged: bool
-    history: Floats = field(default_factory=lambda: np.empty(0))
+    history: Floats
     path: Sequence[Record] = ()
     lam: float = 0.0
     more_parameters: int = 0  # than the body's
@@ -101,21 +100,12 @@ def with_point_masses(
     merged: MergedRows, places: Sequence[float] | Floats, solve: Callable[[MergedRows], Solution]
 ) -> Solution:
     """`solve` for the losses that are not on these places, joined by point masses on them."""
-    problem = MassProblem(merged, np.array(places, np.float64)) if len(places) else None
-    if problem is not None and not (held := problem.supported()).all():
-        return with_point_masses(merged, problem.places[held], solve)  # a resample may lack some
-    if problem is None:
-        return solve(merged)
-    found: list[Solution] = []
-
-    def fit(rows: MergedRows) -> Density:
-        if not rows.n > 0:
-            raise ValueError("Every loss is on a point mass, so there is no distribution to fit.")
-        found.append(solve(rows))
-        return found[-1].model.continuous
-
-    masses, settled = problem.alternate(fit)
-    solution = replace(found[-1], converged=found[-1].converged and settled)
+    solution, masses, settled = fit_beside_masses(
+        merged, np.array(places, np.float64), solve, lambda found: found.model.continuous
+    )
+    if masses is None:
+        return solution
+    solution = replace(solution, converged=solution.converged and settled)
     return remodelled(solution, replace(solution.model, masses=masses), merged)
 
 

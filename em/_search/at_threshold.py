@@ -17,7 +17,7 @@ from erlmix_dist._data.compression import GPD_DETAIL, SEARCH, compress
 from erlmix_dist._data.merged import MergedRows, Spans
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.provenance import USUAL_XI_SD
+from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD
 from erlmix_dist._support.jit import records
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.candidate import Candidate
@@ -38,6 +38,7 @@ class Form:
     theta_floor: float = 0.0
     xi_penalty: bool = False
     open_ended: bool = False  # whether xi is 0, rather than negative, short of strong evidence
+    usual_xi: float = USUAL_XI  # where the penalty pulls
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +89,10 @@ class AtThreshold:
         seen, signed = small.intervals, small.signed_spans()
         width = signed.right - signed.left
         spans = records(TAIL_SPAN, len(signed), start=signed.left, width=width, count=signed.counts)
-        pull = USUAL_XI_SD**-2 if form.xi_penalty else 0.0
-        self.tail = TailData(small.values, small.counts, spans, small.upper, excesses.highest, pull)
+        penalty = (USUAL_XI_SD**-2 if form.xi_penalty else 0.0, form.usual_xi)
+        self.tail = TailData(
+            small.values, small.counts, spans, small.upper, excesses.highest, *penalty
+        )
         self._optimiser: Optimiser | None = None
         if near is None:
             points = np.append(small.values, np.where(seen.right < np.inf, seen.right, seen.left))

@@ -8,6 +8,7 @@ leaves the likelihood's gradient as it is, so the continuous fit needs to know n
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import stats
@@ -20,6 +21,7 @@ from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import silence, warn
 
+T = TypeVar("T")
 _ROUNDS = 6
 
 
@@ -87,21 +89,41 @@ class MassProblem:
         rough = stats.lognorm(max(spread, 0.01), scale=math.exp(centre))
         return SciPyDensity(rough, self.merged.lower, self.merged.upper)
 
-    def alternate(self, fit: Callable[[MergedRows], Density]) -> tuple[PointMasses | None, bool]:
-        """Fit the two in turn. The last call of `fit` counts, and only its warnings are given.
-
-        Returns the masses, and whether the turns have settled.
-        """
+    def alternate(
+        self, fit: Callable[[MergedRows], T], density_of: Callable[[T], Density]
+    ) -> tuple[T, PointMasses | None, bool]:
+        """Fit the two in turn. The last call of `fit` counts, and only its warnings are given."""
         masses, rows = self.solve(self._rough_density() if self.shared else None)
         for _ in range(_ROUNDS):
+            if not rows.n > 0:
+                raise ValueError(
+                    "Every loss is on a point mass, so there is no distribution to fit."
+                )
             with silence() as withheld:
-                density = fit(rows)
-            before, (masses, rows) = rows, self.solve(density)
+                found = fit(rows)
+            before, (masses, rows) = rows, self.solve(density_of(found))
             if settled := _moved(before, rows) < 0.01 * math.sqrt(self.merged.n):
                 break
         for message, category in withheld:
             warn(message, category)
-        return masses, settled
+        return found, masses, settled
+
+
+def fit_beside_masses(
+    merged: MergedRows,
+    places: Floats,
+    fit: Callable[[MergedRows], T],
+    density_of: Callable[[T], Density],
+) -> tuple[T, PointMasses | None, bool]:
+    """What `fit` makes of the losses off these places, the masses, and whether the two settled.
+
+    A place that no loss can be on is left out, since a resample may lack some.
+    """
+    if places.size:
+        places = places[MassProblem(merged, places).supported()]
+    if places.size == 0:
+        return fit(merged), None, True
+    return MassProblem(merged, places).alternate(fit, density_of)
 
 
 def _moved(before: MergedRows, after: MergedRows) -> float:

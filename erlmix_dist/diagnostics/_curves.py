@@ -13,7 +13,7 @@ from erlmix_dist._data.compression import FINE, Detail, compress
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.foreign import Foreign, SciPyDensity
 from erlmix_dist._support.types import Floats
-from erlmix_dist.em._search.masses import MassProblem
+from erlmix_dist.em._search.masses import fit_beside_masses
 
 # Under truncation the best curve is often a limit that no finite parameters reach.
 _SHAPE_RANGE, _SCALE_RANGE = 14.0, 200.0  # in the logarithm, around the start
@@ -32,18 +32,8 @@ class Curve:
 
     def fit(self, merged: MergedRows, places: Floats) -> Foreign:
         """The most likely curve, with point masses on these places."""
-        if places.size:
-            places = places[MassProblem(merged, places).supported()]
-        if places.size == 0:
-            return Foreign(self._density(merged))
-        problem, found = MassProblem(merged, places), []
-
-        def fit(rows: MergedRows) -> SciPyDensity:
-            found.append(self._density(rows))
-            return found[-1]
-
-        masses, _ = problem.alternate(fit)
-        return Foreign(found[-1], masses)
+        density, masses, _ = fit_beside_masses(merged, places, self._density, lambda found: found)
+        return Foreign(density, masses)
 
     def _density(self, merged: MergedRows) -> SciPyDensity:
         centre, spread = merged.log_moments(merged.upper)

@@ -6,6 +6,7 @@ from support import splice
 
 import erlmix_dist as ed
 from erlmix_dist import em, risk
+from erlmix_dist.em._fitters.repeat import repeat
 
 X = splice().rvs(size=800, random_state=0)
 GAMMA = np.random.default_rng(1).gamma(3, 2, 1000)
@@ -77,3 +78,19 @@ def test_other_fitters_are_repeated_too():
     for fit in (em.lee_lin(GAMMA, max_stage=10), em.refit(GAMMA, ed.ErlangMixture([1], [3], 1))):
         medians = risk.value_at_risk(em.bootstrap(fit, 4, rng=0), 0.5)
         assert_allclose(medians, np.median(GAMMA), rtol=0.1)
+
+
+def test_the_penalty_on_xi_does_not_narrow_the_automatic_fits_replicates():
+    # With k exceedances and a Normal prior, xi's posterior precision is the sum of the two.
+    losses = np.random.default_rng(2).pareto(2.5, 60)
+    boot = em.bootstrap(em.fit_auto(losses), 60, rng=0)
+    xi = boot._priceable().tail.xi[boot._priceable().tail.tail_prob > 0]
+    assert xi.std() > 0.85 * (60 / 1.4**2 + 0.25**-2) ** -0.5
+
+
+def test_half_of_the_automatic_fits_replicates_start_the_tail_higher():
+    fit = em.fit_auto(X)
+    again = [repeat(fit, fit.data, np.random.default_rng(seed)).dist for seed in range(30)]
+    thresholds = np.array([dist.threshold for dist in again])
+    assert thresholds.min() == fit.dist.threshold == repeat(fit, fit.data).dist.threshold
+    assert 0.3 < np.mean(thresholds > fit.dist.threshold) < 0.7
