@@ -10,9 +10,10 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2
 
-speed: $(VENV)/.test
+speed: $(VENV)/.benchmarks
 	$(VENV)/bin/python benchmarks/speed.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/recorded.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/totals.py --data $(DATA)
 
 papers: $(VENV)/.test
 	$(VENV)/bin/python benchmarks/papers.py --data $(DATA)
@@ -32,14 +33,7 @@ lint: $(VENV)/.lint
 $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.examples: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install -q -e ".[examples]"
-	touch $@
-
-$(VENV)/.test: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install -q -e ".[test]"
-	touch $@
-
-$(VENV)/.lint: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install -q -e ".[lint]"
+# Each extra in pyproject.toml is installed once.
+$(VENV)/.%: pyproject.toml | $(VENV)/bin/python
+	$(VENV)/bin/pip install -q -e ".[$*]"
 	touch $@

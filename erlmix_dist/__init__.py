@@ -18,9 +18,9 @@ from erlmix_dist._support.warnings import (
 if TYPE_CHECKING:
     from erlmix_dist._data.observations import Observations
     from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
-    from erlmix_dist._distributions.sums import compound, convolve
     from erlmix_dist._files.claims import read_claims
     from erlmix_dist._files.loading import load
+    from erlmix_dist._totals.sums import compound, convolve
 
 __all__ = [
     "ConvergenceWarning",
@@ -41,12 +41,12 @@ _HOMES = {
     "ErlangGPD": "_distributions.erlang",
     "ErlangMixture": "_distributions.erlang",
     "Observations": "_data.observations",
-    "compound": "_distributions.sums",
-    "convolve": "_distributions.sums",
+    "compound": "_totals.sums",
+    "convolve": "_totals.sums",
     "load": "_files.loading",
     "read_claims": "_files.claims",
 }
-_MODULES = ("bayes", "diagnostics", "em", "plots", "risk")
+_MODULES = ("bayes", "diagnostics", "em", "plots", "risk", "treaty")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""Risk measures and premiums, in closed form.
+"""Risk measures and premiums.
 
 Every function takes a `model` and broadcasts over its other arguments.
 
@@ -23,10 +23,11 @@ from numpy.typing import ArrayLike
 
 from erlmix_dist._data.observations import Observations
 from erlmix_dist._model.priceable import Priceable
-from erlmix_dist._results.draws import Draws, interval_of
+from erlmix_dist._results.draws import Draws, with_intervals
 from erlmix_dist._results.fit import Fit
-from erlmix_dist._results.pricing import Pricer
+from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import SAME
 from erlmix_dist._support.types import Floats, Numbers, SciPyDistribution, Values
 from erlmix_dist._support.warnings import UndefinedWarning, warn
 
@@ -36,8 +37,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "layer_premium",
+    "limit_factors",
     "limited_mean",
     "mean_excess",
+    "return_level",
+    "return_period",
     "stop_loss",
     "table",
     "tail_value_at_risk",
@@ -154,23 +158,155 @@ def table(
     import pandas as pd
 
     levels = np.ravel(_levels(p))
-    pricer = Pricer(model)
-    var = pricer.value_at_risk(levels)
-    measures = {"VaR": var, "TVaR": pricer.tail_value_at_risk(levels, var)}
-    columns = {name: values[0] for name, values in measures.items()}
-    if isinstance(model, Draws):
-        columns = {}
-        estimate = model._estimate()
-        for name, values in measures.items():
-            low, columns[name], high = interval_of(values, interval)
-            if estimate is not None:
-                measure = Pricer.value_at_risk if name == "VaR" else Pricer.tail_value_at_risk
-                columns[name] = measure(Pricer(estimate), levels)[0]
-            columns[f"{name}_lower"], columns[f"{name}_upper"] = low, high
-        if pricer.priced.infinite_share(1):
-            columns["infinite_share"] = np.full(levels.size, pricer.priced.infinite_share(1))
-    pricer.report()
+
+    def compute(pricer: Pricer) -> dict[str, Floats]:
+        var = pricer.value_at_risk(levels)
+        return {"VaR": var, "TVaR": pricer.tail_value_at_risk(levels, var)}
+
+    columns = _columns(model, compute, interval)
+    if isinstance(model, Draws) and (share := model._priceable().infinite_share(1)):
+        columns["infinite_share"] = np.full(levels.size, share)
     return pd.DataFrame(columns, index=pd.Index(levels, name="p"))
+
+
+@overload
+def return_period(model: Model, amount: ArrayLike, *, rate: ArrayLike) -> Values: ...
+@overload
+def return_period(model: Draws, amount: ArrayLike, *, rate: ArrayLike) -> xr.DataArray: ...
+def return_period(
+    model: Draws | Model, amount: ArrayLike, *, rate: ArrayLike
+) -> xr.DataArray | Values:
+    """The mean number of years between losses above `amount`: 1 / (rate P(X > amount)).
+
+    `rate` is the yearly number of all the losses that the model describes, as from
+    `treaty.yearly_rate`: one number, or one for each draw.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(return_period(stats.pareto(2), 100, rate=50), 6))
+    200.0
+    """
+    rates = _rates(model, rate)
+
+    def compute(pricer: Pricer, amount: Floats) -> Floats:
+        with np.errstate(divide="ignore", over="ignore"):
+            return 1 / (rates * pricer.survival(amount))
+
+    return _measure(model, "return_period", compute, amount=_amounts("amount", amount))
+
+
+@overload
+def return_level(model: Model, years: ArrayLike, *, rate: ArrayLike) -> Values: ...
+@overload
+def return_level(model: Draws, years: ArrayLike, *, rate: ArrayLike) -> xr.DataArray: ...
+def return_level(
+    model: Draws | Model, years: ArrayLike, *, rate: ArrayLike
+) -> xr.DataArray | Values:
+    """The loss that is passed once in `years`, on average. `rate` is as for `return_period`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(return_level(stats.pareto(2), 200, rate=50), 6))
+    100.0
+    """
+    rates, periods = _rates(model, rate), checks.floats("years", years)
+    if (bad := ~((periods * rates.min() > 1) & (periods < np.inf))).any():
+        raise ValueError(
+            f"years must be finite and above 1 / rate ({1 / rates.min():.4g}), the mean time "
+            f"between any two losses, not {periods[bad][0]:g}."
+        )
+
+    def compute(pricer: Pricer, years: Floats) -> Floats:
+        share = 1 / ((rates if rates.size > 1 else rates[0]) * years)
+        return pricer.value_at_risk(1 - share, share)
+
+    return _measure(model, "return_level", compute, years=periods)
+
+
+def limit_factors(
+    model: Draws | Model,
+    limits: ArrayLike,
+    deductibles: ArrayLike | None = None,
+    *,
+    base_limit: float | None = None,
+    interval: float = 0.9,
+) -> pd.DataFrame:
+    """Increased-limit factors and deductible credits, with a row for each deductible and limit.
+
+    A limit caps the loss, so the policy pays (min(X, limit) - deductible)+, and `payment` is the
+    mean of that. `limit_factor` is its ratio to the payment under `base_limit`, by default the
+    lowest limit. `deductible_credit` is the share that the deductible saves, against none. For a
+    truncated model "none" is its `lower`, since it says nothing below. Draws add intervals.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(limit_factors(stats.lomax(2, scale=1000), [1000, 9000], [0, 250]).round(2))
+                       payment  limit_factor  deductible_credit
+    deductible limit
+    0.0        1000.0    500.0          1.00               0.00
+               9000.0    900.0          1.80               0.00
+    250.0      1000.0    300.0          1.00               0.40
+               9000.0    700.0          2.33               0.22
+    """
+    import pandas as pd
+
+    lower, tops = lower_of(model), np.ravel(_amounts("limits", limits))
+    starts = np.ravel(_amounts("deductibles", lower if deductibles is None else deductibles))
+    if tops.size == 0 or starts.size == 0:
+        raise ValueError("limits and deductibles each need at least one amount.")
+    base = tops.min() if base_limit is None else checks.number("base_limit", base_limit)
+    if starts.min() < lower * (1 - SAME):
+        raise ValueError(
+            f"A deductible is {starts.min():,.10g}, but the model says nothing below {lower:,.10g}."
+        )
+    if not starts.max() < min(tops.min(), base):
+        raise ValueError(
+            f"Every limit must be above every deductible, but {min(tops.min(), base):,.10g} is not "
+            f"above {starts.max():,.10g}. A limit caps the loss, not the payment."
+        )
+    index = pd.MultiIndex.from_product([starts, tops], names=["deductible", "limit"])
+    starts, tops = np.repeat(starts, tops.size), np.tile(tops, starts.size)
+
+    def compute(pricer: Pricer) -> dict[str, Floats]:
+        payment, floor = pricer.layer(starts, tops), np.full(starts.size, lower)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            factor = payment / pricer.layer(starts, np.full(starts.size, base))
+            credit = pricer.layer(floor, np.maximum(starts, lower)) / pricer.layer(floor, tops)
+        factor = np.where(tops == base, 1.0, factor)
+        return {"payment": payment, "limit_factor": factor, "deductible_credit": credit}
+
+    return pd.DataFrame(_columns(model, compute, interval), index=index)
+
+
+def _columns(
+    model: Draws | Model, compute: Callable[[Pricer], dict[str, Floats]], interval: float
+) -> dict[str, Floats]:
+    """The columns of a table, with intervals if there are draws."""
+    pricer = Pricer(model)
+    columns = compute(pricer)
+    if isinstance(model, Draws):
+        own = {} if (estimate := model._estimate()) is None else compute(Pricer(estimate))
+        columns = with_intervals(columns, {name: row[0] for name, row in own.items()}, interval)
+    else:
+        columns = {name: rows[0] for name, rows in columns.items()}
+    pricer.report()
+    return columns
+
+
+def _rates(model: Draws | Model, rate: Numbers) -> Floats:
+    """With shape (draws, 1), or (1, 1)."""
+    rates = checks.floats("rate", rate)
+    shape = tuple(model._sizes().values()) if isinstance(model, Draws) else ()
+    if rates.shape not in ((), shape):
+        raise ValueError(
+            f"rate must be one number, or one for each draw, not of shape {rates.shape}."
+        )
+    for end in (rates.min(), rates.max()):
+        checks.positive("rate", end)
+    return rates.reshape(-1, 1)
 
 
 def _levels(p: Numbers) -> Floats:

@@ -123,3 +123,18 @@ def scipy_loglik(data, dist):
     exact = np.where(mass(data.left) > 0, mass(data.left), pdf(data.left))
     seen = np.where(data.left == data.right, exact, sf(data.left) - sf(data.right))
     return data.counts @ np.log(seen / (sf(data.lower) + mass(data.lower) - sf(data.upper)))
+
+
+def simulated_years(count, loss, size, seed=0):
+    """Each year's losses, and the year of each."""
+    rng = np.random.default_rng(seed)
+    counts = count.rvs(size=size, random_state=rng)
+    return loss.rvs(size=counts.sum(), random_state=rng), np.repeat(np.arange(size), counts)
+
+
+def assert_same_distribution(dist, sample, p=(0.1, 0.5, 0.9, 0.99)):
+    """At each quantile of `dist`, the sample's share is within four standard errors."""
+    p = np.array(p)
+    at, room = dist.ppf(p)[:, None], 4 * np.sqrt(p * (1 - p) / sample.size)
+    assert ((sample <= at * (1 + 1e-9 + dist.error)).mean(axis=1) >= p - room).all()
+    assert ((sample < at * (1 - 1e-9 - dist.error)).mean(axis=1) <= p + room).all()

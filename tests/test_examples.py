@@ -44,6 +44,7 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
     makefile = (
         (ROOT / "Makefile").read_text().replace("$(VENV)", ".venv").replace("$(PYTHON)", "python3")
     )
+    makefile += makefile.replace("$*", "examples") + makefile.replace("$*", "test")
     lines = [line.split("#")[0].strip() for line in "".join(blocks(PAGES[0], "sh")).splitlines()]
     for line in lines:
         if line and not line.startswith("erlmix "):
@@ -54,13 +55,17 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
     "name",
     [
         "_distributions.erlang",
-        "_distributions.sums",
+        "_totals.sums",
         "em._fitters.mixture",
         "em._fitters.auto",
         "diagnostics",
+        "risk",
+        "treaty",
+        "_totals.layers",
         "bayes._distributions.families",
     ],
 )
 def test_docstrings(name):
-    result = doctest.testmod(importlib.import_module(f"erlmix_dist.{name}"))
+    module = importlib.import_module(f"erlmix_dist.{name}")
+    result = doctest.testmod(module, optionflags=doctest.NORMALIZE_WHITESPACE)
     assert (result.failed, result.attempted > 0) == (0, True)

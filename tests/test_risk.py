@@ -109,3 +109,29 @@ def test_bad_arguments():
         risk.value_at_risk([1, 2, 3], 0.5)
     with pytest.warns(ed.UndefinedWarning):
         assert np.isnan(risk.mean_excess(BASE.truncate(upper=3), 4))
+
+
+def test_return_periods_and_levels_are_inverses():
+    dist = ed.ErlangGPD([1], [1], 1, lower=100, threshold=100, tail_prob=1, xi=0.5, sigma=50)
+    assert_allclose(risk.return_period(dist, [100, 1000], rate=4), [0.25, 25])
+    assert_allclose(risk.return_level(dist, [25, 1e20], rate=4), [1000, 2e12])
+    assert risk.return_period(dist.truncate(upper=200), 300, rate=4) == np.inf
+    with pytest.raises(ValueError, match="above 1 / rate"):
+        risk.return_level(dist, 0.2, rate=4)
+    with pytest.raises(ValueError, match="rate must be positive"):
+        risk.return_period(dist, 200, rate=0)
+
+
+def test_limit_factors_of_a_truncated_model_start_from_its_lower():
+    # The excess of an exponential is the same exponential.
+    dist = ed.ErlangMixture([1], [1], 1000, lower=500)
+    table = risk.limit_factors(dist, [1500, 2500, np.inf], [500, 1000], base_limit=2500)
+    start, top = (np.exp(-(table.index.get_level_values(i) - 500) / 1000) for i in (0, 1))
+    assert_allclose(table.payment, 1000 * (start - top))
+    assert_allclose(table.limit_factor, (start - top) / (start - np.exp(-2)))
+    assert_allclose(table.deductible_credit, (1 - start) / (1 - top), atol=1e-15)
+    assert risk.limit_factors(dist, 1500).index[0] == (500, 1500)
+    with pytest.raises(ValueError, match="says nothing below 500"):
+        risk.limit_factors(dist, [1500], [0])
+    with pytest.raises(ValueError, match="above every deductible"):
+        risk.limit_factors(dist, [800], [1000])

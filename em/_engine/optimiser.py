@@ -228,4 +228,4 @@ class Optimiser:
         """`MergedRows.complete_size` under this candidate."""
         if len(self.merged.windows) == 1:
             return self.merged.n
-        return self.merged.complete_size(candidate.model(self.merged.lower, self.cut))
+        return self.merged.complete_size(candidate.model(self.merged.lower, self.cut)).item()

@@ -66,7 +66,7 @@ def make_fit(
         )
     check_exposure(model, merged)
     # The data thin out where fewer than one of the rows that could show a loss would.
-    exposure, reach = merged.complete_size(model), merged.reach
+    exposure, reach = merged.complete_size(model).item(), merged.reach
     thin = model.quantile(1 - 1 / exposure, 1 / exposure).item() if dist.upper == np.inf else np.inf
     hidden = merged.intervals[merged.intervals.right == np.inf].counts.sum()
     open_ended = bool(hidden > 0 and math.exp(model.logsf(reach).item()) * exposure > 5)

@@ -112,10 +112,14 @@ class MergedRows:
         kept = ~np.isin(self.values, places)
         return replace(self, values=self.values[kept], counts=self.counts[kept])
 
-    def complete_size(self, model: WithMasses) -> float:
-        """The sample size if no row's own window had hidden any loss from the widest one."""
-        seen = np.exp(model.log_between(self.windows.left, self.windows.right, closed=True)[0])
-        return float(self.windows.counts @ (1 / np.maximum(seen, 1e-100)))
+    def complete_size(self, model: WithMasses) -> Floats:
+        """For each draw, the sample size if no row's own window had hidden any loss."""
+        total, step = np.zeros(len(model)), max(_BLOCK // len(model), 1)
+        for first in range(0, len(self.windows), step):
+            windows = self.windows[first : first + step]
+            seen = np.exp(model.log_between(windows.left, windows.right, closed=True))
+            total += (1 / np.maximum(seen, 1e-100)) @ windows.counts
+        return total
 
     def loglik(self, model: WithMasses) -> Floats:
         """The log-likelihood of each draw."""

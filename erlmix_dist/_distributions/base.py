@@ -1,9 +1,9 @@
-"""What the SciPy distributions share: every method is a thin call on a `LossModel`."""
+"""What the SciPy distributions share: every method is a thin call on a model."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -16,6 +16,7 @@ from erlmix_dist._distributions.expect import Function, Integral
 from erlmix_dist._distributions.moments import central_moment
 from erlmix_dist._model.foreign import Foreign, SciPyDensity, check_continuous, is_scipy
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import SAME, onto
@@ -31,16 +32,17 @@ def pointwise(method: Callable[..., Floats], *arguments: Numbers) -> Floats:
     return method(*flat).reshape(np.shape(arguments[0]))[()]
 
 
-class LossDistribution(stats.rv_continuous):
+class ModelDistribution(stats.rv_continuous):
     """A distribution of losses whose parameters are fixed when it is built.
 
     `cdf`, `sf`, the quantiles, the moments and the risk measures all count any point masses. At
     one of them `pdf` gives its probability, as `pm.Censored` does, so that it is the likelihood.
     """
 
-    _model: LossModel
+    _model: LossModel | SurvivalTable
+    error = 0.0  # the relative error of a sum that has no closed form
 
-    def _start(self, model: LossModel, name: str, seed: Seed) -> None:
+    def _start(self, model: LossModel | SurvivalTable, name: str, seed: Seed) -> None:
         self._model = model
         low, high = model.support()
         super().__init__(a=low, b=high, name=name, seed=seed)
@@ -69,7 +71,7 @@ class LossDistribution(stats.rv_continuous):
         super().__setstate__(state)
         self.random_state = state["_random_state"]
 
-    def _priceable(self) -> LossModel:
+    def _priceable(self) -> LossModel | SurvivalTable:
         return self._model
 
     @property
@@ -166,7 +168,7 @@ class LossDistribution(stats.rv_continuous):
 
         def central(power: int) -> float:
             missing = self._model.infinite_share(power)
-            return np.inf if missing else central_moment(self._model, mean, power)
+            return np.inf if missing else self._central_moment(mean, power)
 
         def standardised(power: int) -> float:
             moment = central(power)
@@ -229,7 +231,7 @@ class LossDistribution(stats.rv_continuous):
         points = [(x - loc) / scale for x in (() if given is None else given)]
         total = sum(mass * function(at) for at, mass in self.atoms.items() if a <= at <= b)
         if rest := math.exp(model.log_rest.item()):
-            total += rest * Integral(model, function, points=points, options=kwds).over(a, b)
+            total += rest * self._integral(function, a, b, points, kwds)
         mass = math.exp(model.log_between(a, b, closed=True).item())
         if conditional and mass == 0:
             raise ValueError("[lb, ub] holds no representable mass. Use truncate(lb, ub).expect().")
@@ -255,10 +257,6 @@ class LossDistribution(stats.rv_continuous):
             checks.window(lower, upper), np.union1d(self._model.places, [self.a, self.b])
         ).tolist()
 
-    def censor(self, lower: float | None = None, upper: float | None = None) -> AtomicDistribution:
-        """X clipped to [lower, upper], with the mass outside moved onto the bounds."""
-        return AtomicDistribution(closure.clipped(self._model, *self._window(lower, upper)))
-
     def discretize(self, step: float, size: int) -> Floats:
         """Probabilities on 0, step, ..., (size - 1) step that keep the mean, for FFT tools.
 
@@ -281,8 +279,38 @@ class LossDistribution(stats.rv_continuous):
         return np.maximum(-np.diff(np.r_[1.0, mean_survival, 0.0]), 0.0)
 
 
+class LossDistribution(ModelDistribution):
+    """One whose model is an Erlang body, with any tail and point masses."""
+
+    _model: LossModel
+
+    def _central_moment(self, mean: float, power: int) -> float:
+        return central_moment(self._model, mean, power)
+
+    def _integral(
+        self,
+        function: Function,
+        a: float,
+        b: float,
+        points: Sequence[float],
+        options: Mapping[str, Any],
+    ) -> float:
+        return Integral(self._model, function, points=points, options=options).over(a, b)
+
+    def censor(self, lower: float | None = None, upper: float | None = None) -> AtomicDistribution:
+        """X clipped to [lower, upper], with the mass outside moved onto the bounds."""
+        low, high = self._window(lower, upper)
+        return AtomicDistribution(closure.clipped(self._model, low, high))
+
+    def layer(self, attachment: float, limit: float = np.inf) -> AtomicDistribution:
+        """The payment min((X - attachment)+, limit), which is 0 for a loss below the layer."""
+        start, width = checks.layer(attachment, limit)
+        low, high = self._window(start, start + width)
+        return AtomicDistribution(closure.clipped(self._model, low, high, width))
+
+
 class AtomicDistribution(LossDistribution):
-    """What `dist.censor` and `compound` return: it has no parameters to read."""
+    """What `dist.censor`, `dist.layer` and a sum in closed form return."""
 
     def __init__(self, model: LossModel, *, seed: Seed = None) -> None:
         self._start(model, "erlang_atomic", seed)
@@ -323,9 +351,9 @@ def arguments_of(dist: LossDistribution) -> dict[str, Any]:
 def any_model_of(thing: Any) -> WithMasses | None:
     """The model of a `Fit` or of any distribution, ours or SciPy's. None for anything else."""
     dist = unwrapped(thing)
-    if isinstance(dist, LossDistribution):
+    if isinstance(dist, ModelDistribution):
         return dist._model
-    if isinstance(frozen := getattr(dist, "dist", None), LossDistribution):
+    if isinstance(frozen := getattr(dist, "dist", None), ModelDistribution):
         _, loc, scale = frozen._parse_args(*dist.args, **dist.kwds)
         if checks.number("loc", loc) == 0:
             return frozen._model.rescaled(checks.positive("scale", scale))
@@ -341,6 +369,9 @@ def within(model: WithMasses, lower: float, upper: float) -> WithMasses:
     """The model given that the loss is in the window."""
     if isinstance(model, Foreign):
         return Foreign(replace(model.density, lower=lower, upper=upper), model.masses)
-    assert isinstance(model, LossModel)
     low, high = model.support()
-    return model if lower <= low and high <= upper else closure.conditioned(model, lower, upper)
+    if lower <= low and high <= upper:
+        return model
+    if not isinstance(model, LossModel):
+        raise ValueError("A numerical sum cannot be compared with truncated data.")
+    return closure.conditioned(model, lower, upper)

@@ -1,6 +1,7 @@
-"""The arithmetic of `truncate`, `censor`, `excess`, `laplace` and `approximate`."""
+"""The arithmetic of `truncate`, `censor`, `layer`, `excess`, `laplace` and `approximate`."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Body
 from erlmix_dist._support import checks
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.jit import jit, plain
 from erlmix_dist._support.types import Floats, Ints
 
@@ -119,13 +121,20 @@ def conditioned(model: LossModel, low: float, high: float, excess: bool = False)
     return rest.with_masses(places[kept] - shift, logs, log_rest - log_window)
 
 
-def clipped(model: LossModel, floor: float, cap: float) -> LossModel:
-    """X clipped to [floor, cap], with the mass outside moved onto the bounds."""
+def clipped(model: LossModel, floor: float, cap: float, width: float | None = None) -> LossModel:
+    """X clipped to [floor, cap], with the mass outside moved onto the bounds.
+
+    Given the `width` between them, it is the layer's payment, which starts at 0.
+    """
+    shift, top = (0.0, cap) if width is None else (floor, width)
     inner = [(at.item(), log.item()) for at, log in model.each_mass() if floor < at.item() < cap]
     at_cap = model.log_between(cap, np.inf, closed=True).item()
     masses = np.array([(floor, model.logcdf(floor).item()), *inner, (cap, at_cap)])
+    masses[:, 0] = np.r_[masses[:-1, 0] - shift, top]
     log_rest = (model.log_rest + model.continuous.log_between(floor, cap)).item()
-    rest = _continuous_within(model, floor, cap, 0.0) if log_rest > -np.inf else model
+    rest = _continuous_within(model, floor, cap, shift) if log_rest > -np.inf else model
+    if log_rest > -np.inf:  # the window's end, less the shift, may be a rounding away
+        rest = replace(rest, upper=onto(rest.upper, np.array([top])))
     places, log_probabilities = masses[masses[:, 1] > -np.inf].T
     return rest.with_masses(places, log_probabilities, log_rest)
 

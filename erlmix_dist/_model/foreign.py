@@ -27,12 +27,16 @@ def is_scipy(dist: Any) -> bool:
     return hasattr(dist, "cdf") and hasattr(dist, "support")
 
 
-def check_continuous(dist: Any) -> None:
-    """Refuse a SciPy distribution that cannot describe a loss."""
-    discrete = isinstance(getattr(dist, "dist", dist), stats.rv_discrete) or any(
+def is_discrete(dist: Any) -> bool:
+    """Whether a SciPy distribution is."""
+    return isinstance(getattr(dist, "dist", dist), stats.rv_discrete) or any(
         kind.__name__ == "DiscreteDistribution" for kind in type(dist).__mro__
     )
-    if discrete or getattr(dist, "numargs", False):
+
+
+def check_continuous(dist: Any) -> None:
+    """Refuse a SciPy distribution that cannot describe a loss."""
+    if is_discrete(dist) or getattr(dist, "numargs", False):
         raise TypeError(
             "A SciPy distribution must be continuous and have its parameters, like lognorm(1.2)."
         )

@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.base import any_model_of
 from erlmix_dist._model.foreign import Foreign
+from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._results.cautions import Reach
+from erlmix_dist._results.predictive import Predictive
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats, Numbers
 from erlmix_dist._support.warnings import TailWarning, UndefinedWarning, warn
@@ -58,6 +62,20 @@ def priceable_of(model: Any) -> Priceable:
     )
 
 
+def lower_of(model: Any) -> float:
+    """The truncation point, below which the model says nothing."""
+    if isinstance(model, Observations):
+        return merged_rows(model).lower
+    priced = priceable_of(model)
+    loc, scale = (priced.loc, priced.scale) if isinstance(priced, _Moved) else (0.0, 1.0)
+    priced = getattr(priced, "priced", priced)
+    priced = priced.draws if isinstance(priced, Predictive) else priced
+    if not isinstance(priced, LossModel):
+        return 0.0
+    lower = min(priced.lower.max(), priced.places.min(initial=np.inf))
+    return float(loc + scale * lower) if lower else 0.0
+
+
 class Pricer:
     """Evaluates a model, and collects what the user should be told about the answers.
 
@@ -73,7 +91,7 @@ class Pricer:
         self.undefined = False
 
     def _note(self, amounts: Floats, top: Numbers, results: Floats) -> None:
-        if self.caution is not None and amounts.size:
+        if amounts.size:
             typical = np.median(np.atleast_2d(amounts), axis=0)
             reach, top = self.reach, np.asarray(top)
             reach.start = typical.max(initial=reach.start, where=np.isfinite(typical))
@@ -81,9 +99,14 @@ class Pricer:
             reach.unlimited |= bool(np.isinf(top).any())
         self.undefined |= bool(np.isnan(results).any())
 
-    def value_at_risk(self, p: Floats) -> Floats:
-        out = self.priced.quantile(p, 1 - p)
+    def value_at_risk(self, p: Floats, q: Floats | None = None) -> Floats:
+        out = self.priced.quantile(p, 1 - p if q is None else q)
         self._note(out, 0.0, out)
+        return out
+
+    def survival(self, x: Floats) -> Floats:
+        out = np.exp(self.priced.logsf(x))
+        self._note(x, 0.0, out)
         return out
 
     def log_layer(self, attachment: Floats, top: Numbers, power: int = 1) -> Floats:
@@ -116,3 +139,10 @@ class Pricer:
             )
         if self.caution is not None and (message := self.caution(self.reach)):
             warn(message, TailWarning)
+        table = self.priced
+        if isinstance(table, SurvivalTable) and table.beyond and self.reach.start > table.x[-1]:
+            warn(
+                f"This total was computed up to {table.x[-1]:,.6g}, which has probability "
+                f"{table.sf[-1]:.1g} above it. Figures beyond are extrapolated, and rough.",
+                TailWarning,
+            )

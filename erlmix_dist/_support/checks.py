@@ -125,13 +125,35 @@ def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
 
 def window(lower: Any, upper: Any) -> tuple[float, float]:
     """Truncation bounds, where None means no bound."""
-    low = 0.0 if lower is None else number("lower", lower)
+    low = 0.0 if lower is None else amount("lower", lower)
     high = np.inf if upper is None else number("upper", upper)
-    if not 0 <= low < np.inf:
-        raise ValueError(f"lower must be finite and not negative, but is {low:g}.")
     if not low < high:
         raise ValueError(f"lower ({low:g}) must be below upper ({high:g}).")
     return low, high
+
+
+def probability(name: str, value: Any) -> float:
+    """One number strictly between 0 and 1."""
+    checked = number(name, value)
+    if not 0 < checked < 1:
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.9, not {checked:g}.")
+    return checked
+
+
+def amount(name: str, value: Any) -> float:
+    """One finite number of at least 0."""
+    checked = number(name, value)
+    if not 0 <= checked < np.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {checked:g}.")
+    return checked
+
+
+def layer(attachment: Any, limit: Any) -> tuple[float, float]:
+    """A layer's attachment and its width, which may be inf."""
+    start, width = amount("attachment", attachment), number("limit", limit)
+    if not width > 0:
+        raise ValueError(f"limit is the layer's width, and must be positive, not {width:g}.")
+    return start, width
 
 
 def stages(values: Numbers) -> Ints:

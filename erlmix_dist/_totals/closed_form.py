@@ -1,4 +1,4 @@
-"""Sums of independent losses and annual totals, without simulation.
+"""The sums that have a closed form.
 
 With a common scale, adding Erlangs adds their stages. So a sum is again an Erlang mixture, whose
 weights are the distribution of the total number of stages (Willmot and Woo 2007, as cited by
@@ -6,9 +6,7 @@ Verbelen et al. 2015).
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -16,22 +14,16 @@ from scipy.special import logsumexp
 
 from erlmix_dist._distributions.base import (
     AtomicDistribution,
-    HasDistribution,
-    LossDistribution,
-    model_of,
-    unwrapped,
 )
-from erlmix_dist._distributions.closure import check_stage_count, check_tolerance
+from erlmix_dist._distributions.closure import MAX_SERIES_STAGES
 from erlmix_dist._distributions.erlang import ErlangMixture
 from erlmix_dist._model.logs import log, normalise
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.amounts import same
 from erlmix_dist._support.jit import jit_sums, plain
-from erlmix_dist._support.types import Floats, Ints, SciPyDistribution
-
-Summand = LossDistribution | HasDistribution
-_DISCRETIZE = "dist.discretize(step, size) gives mean-preserving probabilities for an FFT tool."
-_TOO_MANY = f"Refit with a larger theta, or discretise: {_DISCRETIZE}"
+from erlmix_dist._support.types import Floats, Ints
+from erlmix_dist._totals.counts import Count
 
 
 @dataclass(frozen=True)
@@ -81,47 +73,39 @@ def _nothing() -> AtomicDistribution:
     return _Stages(np.ones(1, np.int64), np.ones(1)).distribution(1.0, -np.inf)
 
 
-def _closed_form(name: str, summand: Summand) -> tuple[_Stages, float, float]:
-    """A summand's stages, its scale and log P(X > 0), or a refusal that says what to do."""
-    dist = unwrapped(summand)
-    if not isinstance(dist, LossDistribution):
-        raise TypeError(f"{name} must be an ErlangMixture or a Fit, not {type(dist).__name__}.")
-    model = model_of(dist)
-    lower, log_positive = model.lower[0], model.log_rest.item()
-    if dist.b == 0:  # always nothing, whatever its scale
+def _stages_of(model: WithMasses) -> tuple[_Stages, float, float] | None:
+    """A summand's stages, its scale and log P(X > 0). None unless it is a plain mixture, or 0."""
+    if not isinstance(model, LossModel):
+        return None
+    if model.support()[1] == 0:  # always nothing, whatever its scale
         return _Stages(np.zeros(1, np.int64), np.ones(1)), np.inf, -np.inf
-    if model.tail is not None:
-        raise ValueError(f"{name} is a splice, whose sums have no closed form. {_DISCRETIZE}")
-    if model.separate:
-        raise ValueError(f"{name} has separate scales, so its sums are not built. {_DISCRETIZE}")
-    if any(dist.atoms) and isinstance(dist, ErlangMixture):
-        raise ValueError(f"{name} has point masses, so its sums have no closed form. {_DISCRETIZE}")
-    if model.upper[0] < np.inf or any(dist.atoms) or log_positive == -np.inf:
-        raise ValueError(
-            f"{name} is right-truncated or censored, so its sums have no closed form. {_DISCRETIZE}"
-        )
-    if lower > 0:
-        raise ValueError(
-            f"{name} is left-truncated at {lower:g}, so its sums are not Erlang mixtures. For "
-            f"the total paid above that deductible pass dist.excess({lower:.15g}). For the "
-            f"total of the whole losses, {_DISCRETIZE}"
-        )
     log_shares, stages, scales = (field[0] for field in model.body)
-    counts = np.r_[0, stages.astype(np.int64)]
-    check_stage_count(counts.max(), _TOO_MANY)
+    plain_mixture = model.tail is None and not model.separate and not model.places.any()
+    whole = model.lower[0] == 0 and model.upper[0] == np.inf
+    if not (plain_mixture and whole and stages.max() <= MAX_SERIES_STAGES):
+        return None
+    log_positive = model.log_rest.item()
     shares = np.r_[-np.expm1(log_positive), np.exp(log_positive + log_shares)]
-    return _Stages.gather(counts, shares), float(scales[0]), log_positive
+    return _Stages.gather(np.r_[0, stages.astype(np.int64)], shares), float(scales[0]), log_positive
 
 
-def _rescaled(stages: _Stages, ratio: float, tol: float, others: int) -> _Stages:
-    """The same loss at `ratio` times the scale: each stage becomes a geometric number of them."""
-    if same(ratio, 1.0) or stages.counts[-1] == 0:
+def _rescaled(stages: _Stages, ratio: float, tol: float, most: int) -> _Stages | None:
+    """The same loss at `ratio` times the scale: each stage becomes a geometric number of them.
+
+    None if that takes more than `most` stages.
+    """
+    if stages.counts[-1] == 0:
+        return stages
+    if stages.counts[-1] / ratio > most:
+        return None
+    if same(ratio, 1.0):
         return stages
     counts = stages.counts[stages.counts > 0]
-    check_stage_count(counts[-1] / ratio + others, _TOO_MANY)
     low = stats.nbinom.ppf(tol / 2, counts, ratio).astype(np.int64)
     high = stats.nbinom.isf(tol / 2, counts, ratio).astype(np.int64)
-    dense = np.zeros(check_stage_count((counts + high).max() + others, _TOO_MANY) - others + 1)
+    if (last := (counts + high).max()) > most:
+        return None
+    dense = np.zeros(last + 1)
     dense[0] = stages.probabilities[stages.counts == 0].sum()
     weights = stages.probabilities[stages.counts > 0]
     for count, weight, first, last in zip(counts, weights, low, high, strict=True):
@@ -130,29 +114,17 @@ def _rescaled(stages: _Stages, ratio: float, tol: float, others: int) -> _Stages
     return _Stages.from_dense(0, dense)
 
 
-def convolve(a: Summand, b: Summand, *, tol: float = 1e-12) -> ErlangMixture | AtomicDistribution:
-    """The distribution of the sum of two independent losses.
-
-    Parameters
-    ----------
-    a, b : ErlangMixture, Fit, or a result of `compound`
-        Without truncation: use `dist.excess(deductible)` for the part above a deductible.
-    tol : float
-        With different scales the series is infinite. At most this much mass is left out of it.
-
-    Returns
-    -------
-    An `ErlangMixture` at the smaller scale. If both can be 0, a distribution with mass there.
-    """
-    tol = check_tolerance(tol)
-    (fine, theta, log_a), (coarse, other, log_b) = sorted(
-        [_closed_form("a", a), _closed_form("b", b)], key=lambda summand: summand[1]
-    )
+def convolve(*pair: WithMasses, tol: float) -> ErlangMixture | AtomicDistribution | None:
+    """The sum of two, at the smaller scale. None if it has no closed form of a usable length."""
+    if len(summands := [found for model in pair if (found := _stages_of(model))]) < 2:
+        return None
+    (fine, theta, log_a), (coarse, other, log_b) = sorted(summands, key=lambda one: one[1])
     if theta == np.inf:
         return _nothing()
-    coarse = _rescaled(coarse, theta / other, tol, int(fine.counts[-1]))
-    check_stage_count(fine.counts[-1] + coarse.counts[-1], _TOO_MANY)
-    total = fine.plus(coarse)
+    moved = _rescaled(coarse, theta / other, tol, MAX_SERIES_STAGES - int(fine.counts[-1]))
+    if moved is None:
+        return None
+    total = fine.plus(moved)
     if total.counts[0] > 0:
         return ErlangMixture(total.probabilities, total.counts, theta)
     log_positive = np.logaddexp(log_a, log_b + log(-np.expm1(log_a)))
@@ -193,54 +165,12 @@ def _binomial_total(one: _Stages, n: int, p: float, tol: float) -> _Stages:
     return total
 
 
-def _count_family(count_dist: Any) -> tuple[str, list[float], Callable[[Floats], Floats]]:
-    """The family, its parameters, and log E[(1 + u) ** N] as a function of u."""
-    name = getattr(getattr(count_dist, "dist", None), "name", None)
-    if name not in ("poisson", "nbinom", "binom"):
-        raise TypeError(
-            "count_dist must be a frozen scipy.stats.poisson, nbinom or binom, like poisson(26.5)."
-        )
-    shapes, loc, _ = count_dist.dist._parse_args(*count_dist.args, **count_dist.kwds)
-    if any(np.ndim(value) for value in (*shapes, loc)) or loc != 0:
-        raise ValueError("count_dist must have single numbers as parameters, and loc=0.")
-    with np.errstate(all="ignore"):
-        mean = count_dist.mean()
-    if not 0 <= mean < np.inf:
-        raise ValueError(f"count_dist has invalid parameters: {name}{tuple(shapes)}.")
-    n, p = float(shapes[0]), float(shapes[-1])
-
-    def log_pgf(u: Floats) -> Floats:
-        if name == "poisson":
-            return n * u
-        return n * np.log1p(p * u) if name == "binom" else -n * np.log1p(-(1 - p) / p * u)
-
-    return name, [n, p], log_pgf
-
-
-def compound(
-    count_dist: SciPyDistribution, severity: Summand, *, tol: float = 1e-12
-) -> AtomicDistribution:
-    """The distribution of a year's total loss, with its mass at zero.
-
-    Parameters
-    ----------
-    count_dist : frozen `scipy.stats.poisson`, `nbinom` or `binom`
-        The number of losses.
-    severity : ErlangMixture or Fit
-        Without truncation. For a left-truncated fit, `fit.dist.excess(deductible)` is the amount
-        paid on each loss above the deductible.
-    tol : float
-        The series is cut where at most this share of P(total > 0) is left out.
-
-    Examples
-    --------
-    >>> total = compound(stats.poisson(10), ErlangMixture([0.6, 0.4], [1, 5], 1.0))
-    >>> print(round(total.mean(), 6))
-    26.0
-    """
-    tol = check_tolerance(tol)
-    one, theta, log_nonzero = _closed_form("severity", severity)
-    family, (n, p), log_pgf = _count_family(count_dist)
+def compound(count: Count, model: WithMasses, tol: float) -> AtomicDistribution | None:
+    """A year's total. None if it has no closed form of a usable length."""
+    if not count.family or count.least or (found := _stages_of(model)) is None:
+        return None
+    (one, theta, log_nonzero), log_pgf = found, count.log_pgf
+    family, n, p = count.family, count.n, count.p
     with np.errstate(all="ignore"):
         log_positive = float(log(-np.expm1(log_pgf(-np.exp(np.float64(log_nonzero))))))
         if not log_positive > -np.inf:
@@ -249,7 +179,9 @@ def compound(
         tilts = np.geomspace(1e-8, 50, 120)
         growth = logsumexp(np.outer(tilts, one.counts), b=one.probabilities, axis=1)
         bounds = (log_pgf(np.expm1(growth)) - math.log(tol / 4) - log_positive) / tilts
-    size = check_stage_count(np.min(bounds, initial=np.inf, where=bounds > 0), _TOO_MANY) + 1
+    if not (needed := np.min(bounds, initial=np.inf, where=bounds > 0)) <= MAX_SERIES_STAGES:
+        return None
+    size = math.ceil(needed) + 1
     if family == "binom":
         total = _binomial_total(one, int(n), p, tol * math.exp(log_positive))
     else:

@@ -1,0 +1,251 @@
+"""A distribution that is known as a table of its survival function, as a numerical sum is."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from erlmix_dist._kernels.gamma import unit_gauss
+from erlmix_dist._model.logs import grids, log
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.parts import PointMasses
+from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._support.amounts import onto
+from erlmix_dist._support.types import Floats, Numbers
+
+Moments = Callable[[int], float]  # a raw moment by its power, or NaN if it is not known
+
+
+def unknown(power: int) -> float:
+    """For a table that has only itself to go by."""
+    return math.nan
+
+
+def _scaled(moments: Moments, factor: float, power: int) -> float:
+    return moments(power) * factor**power
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalTable(WithMasses):
+    """P(X > x), linear between knots, as a batch of one draw.
+
+    The knots start at (0, 1), and one that is repeated is a point mass. Any probability that is
+    left at the last goes on as a GPD of shape `xi`, up to `top`.
+    """
+
+    x: Floats
+    sf: Floats
+    xi: float = 0.0
+    top: float = math.inf
+    error: float = 0.0  # relative, in VaR and in premiums
+    exact: Moments = unknown
+
+    def __len__(self) -> int:
+        return 1
+
+    def rescaled(self, factor: float) -> SurvivalTable:
+        """The table of `factor` times the loss."""
+        exact = partial(_scaled, self.exact, factor)
+        return replace(self, x=factor * self.x, top=factor * self.top, exact=exact)
+
+    @cached_property
+    def _jumps(self) -> Floats:
+        return np.where(self.x[1:] == self.x[:-1], -np.diff(self.sf), 0.0)
+
+    @cached_property
+    def atoms(self) -> tuple[Floats, Floats]:
+        """The places of the point masses, and their probabilities."""
+        held = np.flatnonzero(self._jumps > 0)
+        places, which = np.unique(self.x[held], return_inverse=True)
+        return places, np.bincount(which, self._jumps[held], places.size)
+
+    @cached_property
+    def _rest(self) -> Floats:
+        """The survival function without its jumps."""
+        return np.cumsum(np.r_[-np.diff(self.sf) - self._jumps, self.sf[-1]][::-1])[::-1]
+
+    @cached_property
+    def masses(self) -> PointMasses | None:  # type: ignore[override]
+        places, probabilities = self.atoms
+        return PointMasses.of(1, places, np.log(probabilities), log(self._rest[0]))
+
+    @property
+    def places(self) -> Floats:
+        return self.atoms[0]
+
+    @cached_property
+    def continuous(self) -> SurvivalTable:
+        if not self._rest[0] > 0:
+            return self
+        return SurvivalTable(self.x, self._rest / self._rest[0], self.xi, self.top)
+
+    @cached_property
+    def beyond(self) -> LossModel | None:
+        """The loss given that it is above the last knot. Its scale continues the last decade."""
+        end, left = self.x[-1], self.sf[-1]
+        if not (left > 0 and end < self.top):
+            return None
+        decade = end - np.interp(10 * left, self.sf[::-1], self.x[::-1])
+        stretch = self.xi / -math.expm1(-self.xi * math.log(10)) if self.xi else 1 / math.log(10)
+        tail = (end, 1.0, self.xi, max(decade * stretch, 1e-9 * end))
+        return LossModel.build([0.0], [1.0], [1.0], end, self.top, tail)
+
+    def _past_end(self, x: Floats) -> bool:
+        return bool(self.sf[-1] > 0 and (x > self.x[-1]).any() and self.beyond is not None)
+
+    def survival(self, x: Floats, closed: bool = False) -> Floats:
+        """P(X > x), or if `closed` P(X >= x), in the shape of x."""
+        x = onto(x, self.places)
+        if closed:
+            out = np.interp(-x, -self.x[::-1], self.sf[::-1])
+        else:
+            out = np.interp(x, self.x, self.sf)
+        out[x == np.inf] = 0.0
+        if self._past_end(np.where(x < np.inf, x, 0.0)) and self.beyond is not None:
+            far = x > self.x[-1]
+            out[far] *= np.exp(self.beyond.logsf(x[far])[0])
+        return out
+
+    def logsf(self, x: Numbers) -> Floats:
+        return log(self.survival(*grids(1, x)))
+
+    def log_between(self, left: Numbers, right: Numbers, closed: bool = False) -> Floats:
+        left, right = grids(1, left, right)
+        return log(np.maximum(self.survival(left, closed) - self.survival(right), 0.0))
+
+    def logpdf(self, x: Numbers) -> Floats:
+        (x,) = grids(1, onto(x, self.places))
+        i = np.clip(np.searchsorted(self.x, x), 1, self.x.size - 1)  # on a jump, its first step
+        width = self.x[i] - self.x[i - 1]
+        slope = (self.sf[i - 1] - self.sf[i]) / np.where(width > 0, width, np.inf)
+        out = log(np.where((x >= 0) & (x <= self.x[-1]), slope, 0.0))
+        if self._past_end(x) and self.beyond is not None:
+            out = np.where(x > self.x[-1], math.log(self.sf[-1]) + self.beyond.logpdf(x), out)
+        on = np.isin(x, self.places)
+        out[on] = np.log(self.atoms[1][np.searchsorted(self.places, x[on])])
+        return out
+
+    def inverse(self, q: Floats) -> Floats:
+        """The least x with P(X > x) <= q, in the shape of q."""
+        # A level that equals the foot of a jump must not be rounded past it.
+        level = np.minimum(q * (1 + 1e-12), 1 - 1e-16)
+        out = np.interp(level, self.sf[::-1], self.x[::-1])
+        if (far := q < self.sf[-1]).any() and self.beyond is not None:
+            share = q[far] / self.sf[-1]
+            out[far] = self.beyond.quantile(1 - share, share)[0]
+        return out
+
+    def quantile(self, p: Numbers, q: Numbers) -> Floats:
+        return self.inverse(grids(1, p, q)[1])
+
+    def support(self) -> tuple[float, float]:
+        start = self.x[np.count_nonzero(self.sf >= 1) - 1]
+        end = self.top if self.sf[-1] > 0 else self.x[np.count_nonzero(self.sf > 0)]
+        return float(start), float(end)
+
+    def infinite_share(self, power: int) -> float:
+        known = self.exact(power)
+        unbounded = self.sf[-1] > 0 and self.top == math.inf
+        return float(unbounded and power * self.xi >= 1 if math.isnan(known) else known == math.inf)
+
+    def areas_above(self, at: Floats, end: float) -> Floats:
+        """The integral of the table from each amount to `end`. Past its knots it is held level."""
+        inside = np.searchsorted(self.x, end)
+        x, sf = np.append(self.x[:inside], end), self.sf[:inside]
+        sf = np.append(sf, np.interp(-end, -self.x[::-1], self.sf[::-1]))
+        above = np.append(np.cumsum((np.diff(x) * (sf[1:] + sf[:-1]))[::-1])[::-1], 0.0)
+        following = np.minimum(np.searchsorted(x, at, "right"), inside)
+        part = (x[following] - at) * (np.interp(at, x, sf) + sf[following])
+        return (above[following] + part) / 2
+
+    def _layer_within(self, attachment: Floats, top: Floats, power: int) -> Floats:
+        """The part of each layer's moment that lies under the knots."""
+        out, top = np.zeros(attachment.shape), np.minimum(top, self.x[-1])
+        paying = attachment < top
+        if power == 1 and paying.any() and np.ptp(top[paying]) == 0:
+            out[paying] = self.areas_above(attachment[paying], top[paying][0])
+            return out
+        nodes, weights = unit_gauss(power // 2 + 1)
+        for i in np.flatnonzero(paying):
+            low, high = attachment[i], top[i]
+            edges = np.r_[low, self.x[(self.x > low) & (self.x < high)], high]
+            at = edges[:-1, None] + np.diff(edges)[:, None] * nodes
+            heights = power * (at - low) ** (power - 1) * np.interp(at, self.x, self.sf)
+            out[i] = np.diff(edges) @ heights @ weights
+        return out
+
+    def _layer_beyond(self, attachment: Floats, top: Floats, power: int) -> Floats:
+        """The rest, by the binomial expansion about the last knot."""
+        if not self._past_end(top) or self.beyond is None:
+            return np.zeros(attachment.shape)
+        start = np.maximum(attachment, self.x[-1])
+        below, out = start - attachment, np.zeros(attachment.shape)
+        for i in range(1, power + 1):
+            moment = np.exp(self.beyond.log_layer(start, np.maximum(top, start), i)[0])
+            factor = math.comb(power, i) * below ** (power - i)
+            out += factor * np.where(factor > 0, moment, 0.0)
+        return self.sf[-1] * out
+
+    def log_layer(self, attachment: Numbers, top: Numbers, power: int) -> Floats:
+        attachment, top = (ends[0] for ends in grids(1, attachment, top))
+        possible = attachment < np.inf
+        attachment, top = np.where(possible, attachment, 0.0), np.where(possible, top, 0.0)
+        shift = np.maximum(-attachment, 0.0)  # only a frozen `loc` attaches below 0
+        if shift.any():
+            return self._log_layer_from_below(shift, attachment, top, power)
+        out = self._layer_within(attachment, top, power)
+        out += self._layer_beyond(attachment, top, power)
+        whole = (attachment == 0) & (top >= self.top)
+        if whole.any() and not math.isnan(known := self.exact(power)):
+            out[whole] = known
+        return log(out)[None]
+
+    def _log_layer_from_below(
+        self, shift: Floats, attachment: Floats, top: Floats, power: int
+    ) -> Floats:
+        sure = np.minimum(shift, top - attachment)
+        out = sure**power
+        for i in range(1, power + 1):
+            moment = np.exp(self.log_layer(attachment + shift, np.maximum(top, 0.0), i)[0])
+            factor = math.comb(power, i) * sure ** (power - i)
+            out += factor * np.where(factor > 0, moment, 0.0)
+        return log(out)[None]
+
+    def central_moment(self, power: int) -> float:
+        """E[(X - mean) ** power], from the exact raw moments where they are known."""
+        raw = [1.0, *map(self.exact, range(1, power + 1))]
+        origin = 0.0
+        if np.isnan(raw).any():  # about the start of the support, so that less cancels
+            origin = self.support()[0]
+            table = replace(self, exact=unknown)
+            raw[1:] = (
+                math.exp(table.log_layer(origin, np.inf, i).item()) for i in range(1, power + 1)
+            )
+        if raw[-1] == math.inf:
+            return math.inf
+        total = math.fsum(
+            math.comb(power, i) * raw[i] * (-raw[1]) ** (power - i) for i in range(power + 1)
+        )
+        return total if power % 2 else max(total, 0.0)
+
+
+def thinned(x: Floats, sf: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """Without the knots that their neighbours give to this relative tolerance."""
+    positive = np.interp(0.0, x, sf)
+    for _ in range(10):
+        before, at, after = slice(0, -2, 2), slice(1, -1, 2), slice(2, None, 2)
+        share = (x[at] - x[before]) / np.maximum(x[after] - x[before], 1e-300)
+        miss = np.abs(sf[before] + share * (sf[after] - sf[before]) - sf[at])
+        kept = np.ones(x.size, bool)
+        kept[at] = miss >= tolerance * np.minimum(
+            sf[at], np.maximum(positive - sf[at], sf[at] / 50)
+        )
+        kept[at] |= (x[at] == x[before]) | (x[at] == x[after])
+        x, sf = x[kept], sf[kept]
+        if kept.mean() > 0.9:
+            break
+    return x, sf

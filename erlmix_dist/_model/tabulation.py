@@ -1,0 +1,153 @@
+"""The survival table of what some bands of a loss pay."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.survival_table import SurvivalTable
+from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._support.amounts import onto
+from erlmix_dist._support.types import Floats
+
+_ROUNDS = 12
+_LARGEST = 1e150  # so that an area does not overflow
+
+
+class Band(NamedTuple):
+    """It pays min((X - start)+, width)."""
+
+    start: float
+    width: float
+
+
+WHOLE = (Band(0.0, math.inf),)
+
+
+def _survival(model: WithMasses, x: Floats, closed: bool = False) -> Floats:
+    return np.exp(model.log_between(x, np.inf, closed)[0])
+
+
+def _first_knots(model: WithMasses, low: float, high: float, floor: float) -> Floats:
+    """Amounts that put every feature of the model in a panel of its own. If `high` is inf, they
+    end where the survival function is `floor`."""
+    above, past = _survival(model, np.array([low, high]))
+    if isinstance(model, SurvivalTable):
+        levels = np.geomspace(model.sf[-1], floor, 80) if model.sf[-1] > floor else np.empty(0)
+        marks = np.r_[model.x, model.inverse(levels)]
+    else:
+        rest = np.exp(model.continuous.log_between(np.array([low, high]), np.inf)[0])
+        levels = rest[1] + (rest[0] - rest[1]) * expit(np.arange(14.0, math.log(floor / above), -1))
+        levels = np.append(levels, max(floor, rest[1]))
+        marks = np.r_[model.continuous.quantile(1 - levels, levels)[0], model.places]
+        cut = model.cut if isinstance(model, LossModel) else ()
+        marks = np.r_[onto(np.r_[marks, model.continuous.support(), cut], model.places)]
+    marks = marks[(marks > low) & (marks < min(high, _LARGEST))]
+    last = marks.max(initial=low)
+    if high < math.inf and past < floor and 0 < 2 * last < high:
+        marks = np.r_[marks, np.geomspace(last, high, int(2 * math.log2(high / last)))[1:-1]]
+    return np.unique(np.r_[low, marks, high if high < math.inf else last])
+
+
+def _refined(
+    model: WithMasses, knots: Floats, tolerance: float, floor: float
+) -> tuple[Floats, Floats]:
+    """Knots that are close enough, with the survival function at each, on both sides of a jump.
+
+    The middle of each panel is moved so that the panel's area is that of Simpson's rule. So the
+    mean is far more accurate than the tolerance, which matters once it is multiplied by a count.
+    """
+    left, right, done = knots[:-1], knots[1:], []
+    start = _survival(model, knots[:1])[0]
+    for turn in range(_ROUNDS + 1):
+        middle = (left + right) / 2
+        first, half = np.split(_survival(model, np.r_[left, middle]), 2)
+        last = _survival(model, right, closed=True)
+        bend = half - (first + last) / 2
+        scale = np.minimum(half, np.maximum(start - half, half / 50))
+        parts = np.sqrt(np.abs(bend) / (tolerance * np.maximum(scale, 1e-300)))
+        settled = (
+            (parts <= 1) | (first < floor) | (right - left < 1e-11 * right) | (turn == _ROUNDS)
+        )
+        half = np.clip(half + bend / 3, last, first)
+        done.append(np.array([left, middle, right, first, half, last])[:, settled])
+        if settled.all():
+            break
+        pieces = np.ceil(np.minimum(1.1 * parts[~settled], 64)).astype(np.intp)
+        own = np.repeat(np.flatnonzero(~settled), pieces)
+        place = np.arange(own.size) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+        count = np.repeat(pieces, pieces)
+        low, width = left[own], right[own] - left[own]
+        right = np.where(place + 1 == count, right[own], low + width * ((place + 1) / count))
+        left = low + width * (place / count)
+    panels = np.hstack(done)
+    panels = panels[:, panels[0].argsort()]
+    x, sf = panels[:3].T.ravel(), panels[3:].T.ravel()
+    repeated = np.r_[False, (x[1:] == x[:-1]) & ~np.isin(x[1:], model.places)]
+    return x[~repeated], sf[~repeated]
+
+
+def _tail_shape(model: WithMasses, level: float) -> float:
+    """xi where the survival function is at this level."""
+    if isinstance(model, SurvivalTable):
+        return model.xi
+    if isinstance(model, LossModel):
+        heavy = model.tail is not None and model.tail.tail_prob[0] > 0
+        return max(float(model.tail.xi[0]), 0.0) if heavy and model.tail else 0.0
+    levels = level * np.array([10.0, 1.0, 0.1])
+    near, far = np.diff(model.continuous.quantile(1 - levels, levels)[0])
+    xi = max(math.log10(far / near), 0.0) if 0 < near < far < math.inf else 0.0
+    # The estimate must not decide whether the mean is finite. That check is slow.
+    if xi > 0.7:
+        return max(xi, 1.0) if model.infinite_share(1) else min(xi, 0.999)
+    return xi
+
+
+def paid_moment(model: WithMasses, bands: Sequence[Band], power: int) -> float:
+    """The exact raw moment of what the bands pay together."""
+    total, before = 0.0, 0.0
+    for start, width in bands:  # a loss that reaches a band has paid all those below it
+        for i in range(1 if before else power, power + 1):
+            moment = math.exp(model.log_layer(start, start + width, i).item())
+            total += math.comb(power, i) * before ** (power - i) * moment
+        before += width
+    return total
+
+
+def tabulate(
+    model: WithMasses, bands: Sequence[Band], tolerance: float, depth: float
+) -> SurvivalTable:
+    """The table of the sum of ascending bands that do not overlap, for a model of one draw.
+
+    An unlimited band is followed a little beyond the share `depth` of the losses that reach it.
+    """
+    xs, sfs, paid, xi, end = [np.zeros(1)], [np.ones(1)], 0.0, 0.0, model.support()[1]
+    for start, width in bands:
+        low, high = onto([start, start + width], model.places).tolist()
+        if not (reached := _survival(model, np.array([low]))[0]) > 1e-280:
+            break
+        if end < high:
+            high, width = end, end - low
+        floor = 1e-4 * depth * reached
+        knots = _first_knots(model, low, high, floor)
+        if isinstance(model, SurvivalTable) and knots[-1] <= model.x[-1]:  # already linear
+            x = np.repeat(knots, 2)[1:-1]
+            sf = np.array([model.survival(knots, True), model.survival(knots)]).T.ravel()[1:-1]
+        else:
+            x, sf = _refined(model, knots, tolerance, floor)
+        xs.append(np.where(x == high, paid + width, paid + np.minimum(x - low, width)))
+        sfs.append(sf)
+        if high == math.inf:
+            xi = _tail_shape(model, depth * reached)
+            if x[-1] in model.places:
+                xs, sfs = [*xs, xs[-1][-1:]], [*sfs, _survival(model, x[-1:])]
+        paid += width
+    if paid < math.inf:
+        xs, sfs = [*xs, np.array([paid])], [*sfs, np.zeros(1)]
+    error = model.error if isinstance(model, SurvivalTable) else 0.0
+    x, sf = np.concatenate(xs), np.minimum.accumulate(np.concatenate(sfs))
+    return SurvivalTable(x, sf, xi, paid, error, partial(paid_moment, model, tuple(bands)))

@@ -1,0 +1,212 @@
+"""A sum as a survival table, from a ladder of grids that it chooses itself.
+
+Each rung reaches eight times as far as the one below, so the step is always small beside the
+amount. The number of points doubles until halving the step changes little.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from erlmix_dist._model.survival_table import Moments, SurvivalTable, thinned
+from erlmix_dist._model.tabulation import WHOLE, Band, tabulate
+from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._support.types import Floats
+from erlmix_dist._totals.counts import Count
+from erlmix_dist._totals.exact_atoms import ExactAtoms, exact_atoms
+from erlmix_dist._totals.lattice import (
+    Term,
+    cell_means,
+    check_points,
+    lattice_survival,
+    least_total,
+    matched_cells,
+)
+
+DEPTH = 1e-10  # the share of the years with a loss that lies beyond a table
+_RATIO = 8
+# Shares of the years with a loss. They are not round, so that none is at the foot of a jump.
+_CHECKED = np.array([0.9903, 0.903, 0.71, 0.503, 0.29, 0.097, 0.031, 0.0097, 3.1e-3, 97e-5, 97e-6])
+
+
+def term_of(count: Count, model: WithMasses, rtol: float, bands: Sequence[Band] = WHOLE) -> Term:
+    """A count of what these bands of a loss pay, tabulated closely enough for `total_of`."""
+    return Term(count, tabulate(model, bands, rtol, DEPTH / max(count.large, 1.0)))
+
+
+def _raw_moment(terms: Sequence[tuple[Count, Moments]], power: int) -> float:
+    """From the power series of each count's generating function at its loss's."""
+    total = np.ones(1)
+    for count, moments in terms:
+        if count.moment(1) == 0 or moments(1) == 0:
+            continue
+        raw = np.array([[count.moment(i), moments(i)] for i in range(1, power + 1)])
+        if np.isinf(raw).any():
+            return math.inf
+        u = np.r_[0.0, raw[:, 1] / np.cumprod(np.arange(1.0, power + 1))]
+        series, product = np.zeros(power + 1), np.eye(1, power + 1)[0]
+        for k in range(power + 1):
+            falling = np.atleast_1d(np.poly(np.arange(k)))[::-1] @ np.r_[1.0, raw[:k, 0]]
+            series += falling / math.factorial(k) * product
+            product = np.convolve(product, u)[: power + 1]
+        total = np.convolve(total, series)[: power + 1]
+    return float(total[power] * math.factorial(power)) if total.size > power else 0.0
+
+
+class _Ladder:
+    """What the rungs of one sum share."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = terms
+        self.shares = [term.loss.survival(np.zeros(1)) for term in terms]
+        with np.errstate(all="ignore"):
+            pairs = zip(terms, self.shares, strict=True)
+            self.log_nothing = sum(float(term.count.log_pgf(-share)[0]) for term, share in pairs)
+        self.positive = -math.expm1(self.log_nothing)
+        self.floor = max(DEPTH * self.positive, *(10 * term.count.unfollowed for term in terms))
+        self.top = sum(term.count.most * term.loss.top for term in terms)
+
+    @cached_property
+    def reach(self) -> float:
+        """Roughly, a total that is seldom passed: many ordinary losses and one large one."""
+        total = 0.0
+        for (count, loss), share in zip(self.terms, self.shares, strict=True):
+            largest = loss.inverse(1e-3 * np.minimum(share, 1 / count.large)).item()
+            x, masses = np.minimum(loss.x, largest), -np.diff(loss.sf, prepend=1.0)
+            spread = math.sqrt(count.large * (masses @ (x / largest) ** 2)) * largest
+            total += count.large * (masses @ x) + 6 * spread + largest
+        return min(total, 1.01 * self.top)
+
+    @cached_property
+    def atoms(self) -> ExactAtoms | None:
+        return exact_atoms(self.terms, self.reach, self.floor / 100)
+
+    @cached_property
+    def start(self) -> float:
+        """Where the grids start. With many losses, that is far above 0."""
+        if self.log_nothing > -100 or self.atoms is not None:
+            return 0.0
+        return sum(
+            least_total(count, (loss.x[1:] + loss.x[:-1]) / 2, -np.diff(loss.sf), self.reach)
+            for count, loss in self.terms
+        )
+
+    @cached_property
+    def width(self) -> float:
+        """Of the first rung. A power of 2 times the heaviest point mass keeps that on the grids."""
+        places, masses = map(np.concatenate, zip(*(t.loss.atoms for t in self.terms), strict=True))
+        width = self.reach - self.start
+        if not (places > 0).any():
+            return width
+        unit = places[places > 0][masses[places > 0].argmax()]
+        return unit * 2.0 ** math.ceil(math.log2(width / unit))
+
+    def rung(self, width: float, points: int) -> tuple[Floats, Floats]:
+        """The middles of the cells up to start + width, and the survival function there."""
+        step, offset = width / points, 0
+        size = end = math.ceil(self.start / step) + points
+        if self.start:
+            least = 0.0
+            for count, loss in self.terms:
+                masses = -np.diff(cell_means(loss, step, 2 * points), append=0.0)
+                least += least_total(count, np.arange(1.0, masses.size + 1), masses, points)
+            offset = min(int(least), end - points)
+            size -= offset
+        check_points(size)
+        cells = [matched_cells(term.loss, step, size) for term in self.terms]
+        sf = lattice_survival([term.count for term in self.terms], cells, size, offset)
+        x = step * (offset + 0.5 + np.arange(size))
+        if self.atoms is not None and x[0] < self.atoms.end:
+            exact = self.atoms.at(x) - self.atoms.blurred(step, size)
+            sf += np.where(x < self.atoms.end, exact, 0.0)
+        return x, sf
+
+    def table(self, points: int) -> SurvivalTable:
+        """From rungs of this many points. Those far out in the tail need fewer."""
+        rungs, width = [self.rung(self.width, points)], self.width
+        while len(rungs) < 24:
+            width /= _RATIO
+            below = np.interp(self.start + width, *rungs[0])
+            if self.positive - below < 0.005 * self.positive:
+                break
+            rungs.insert(0, self.rung(width, points))
+        width = self.width
+        # A rung ends half a step short of its width, so it has to pass the top.
+        while (left := rungs[-1][1][-1]) > self.floor and rungs[-1][0][-1] < min(self.top, 1e150):
+            width *= _RATIO
+            rungs.append(self.rung(width, points if left > 1e-6 * self.positive else points // 2))
+        ends = [0.0, *(x[-1] for x, _ in rungs[:-1])]
+        x, sf = np.hstack([np.array(r)[:, r[0] > end] for r, end in zip(rungs, ends, strict=True)])
+        return self._finished(*self._with_jumps(np.r_[0.0, x], np.r_[self.positive, sf]))
+
+    def _with_jumps(self, x: Floats, sf: Floats) -> tuple[Floats, Floats]:
+        if self.atoms is None:
+            return x, sf
+        places, masses = self.atoms.jumps(self.floor / 1000)
+        places, masses = places[places <= x[-1]], masses[places <= x[-1]]
+        foot = np.interp(places, x, sf - self.atoms.at(x)) + self.atoms.at(places)
+        kept = ~np.isin(x, places)
+        x, sf = np.r_[x[kept], places, places], np.r_[sf[kept], foot + masses, foot]
+        order = x.argsort(kind="stable")
+        return x[order], sf[order]
+
+    def _finished(self, x: Floats, sf: Floats) -> SurvivalTable:
+        sf = np.maximum(np.minimum.accumulate(sf), 0.0)
+        kept = slice(np.count_nonzero((sf > self.floor) & (x <= self.top * (1 + 1e-13))) + 1)
+        x, sf = np.r_[0.0, np.minimum(x[kept], self.top)], np.r_[1.0, sf[kept]]
+        if x[-1] == self.top or sf[-1] < self.floor / 1000:
+            sf[-1] = 0.0
+        xi = max(max(term.loss.xi, term.count.xi) for term in self.terms)
+        return SurvivalTable(x, sf, xi, self.top)
+
+
+def _prices(table: SurvivalTable, at: Floats, end: float) -> Floats:
+    return table.areas_above(at, max(end, at[-1] * (1 + 1e-9)))
+
+
+def _change(coarse: SurvivalTable, fine: SurvivalTable, levels: Floats) -> float:
+    """The largest relative difference in VaR, and in the premium of a layer that attaches there."""
+    var, end = fine.inverse(levels), min(coarse.x[-1], fine.x[-1])
+    prices = [_prices(table, var, end) for table in (coarse, fine)]
+    moved = np.abs(prices[0] - prices[1]) / np.maximum(prices[1], 1e-6 * levels * var)
+    return float(max(np.abs(coarse.inverse(levels) / var - 1).max(), moved.max()))
+
+
+def _extrapolation_error(table: SurvivalTable, level: float) -> float:
+    """How far the highest checked stop-loss premium moves if the table ends a decade sooner."""
+    if not 0.1 < table.xi < 1 or table.top < math.inf:
+        return 0.0
+    kept = table.sf >= 10 * table.sf[-1]
+    sooner, var = (
+        replace(table, x=table.x[kept], sf=table.sf[kept]),
+        table.inverse(np.array([level])),
+    )
+    return abs(
+        math.expm1((sooner.log_layer(var, np.inf, 1) - table.log_layer(var, np.inf, 1)).item())
+    )
+
+
+def total_of(terms: Sequence[Term], rtol: float) -> SurvivalTable:
+    """The sum of independent terms, to a relative error of about `rtol`."""
+    exact = partial(_raw_moment, [(term.count, term.loss.exact) for term in terms])
+    terms = [term for term in terms if term.loss.top > 0 and term.count.moment(1) > 0]
+    if not terms or not (ladder := _Ladder(terms)).positive > 1e-280:
+        return SurvivalTable(np.zeros(2), np.array([1.0, 0.0]), top=0.0, exact=exact)
+    levels = ladder.positive * _CHECKED
+    levels = levels[levels > 10 * ladder.floor]
+    points = 2 ** max(round(math.log2(20 / math.sqrt(rtol))), 8)
+    check_points(points)
+    coarse, fine = ladder.table(points // 2), ladder.table(points)
+    while (change := _change(coarse, fine, levels)) > 0.75 * rtol:
+        # The change falls at best with the square of the step.
+        factor = 2 ** math.ceil(math.log2(change / (0.75 * rtol)) / 2)
+        points *= factor if factor > 16 else min(factor, 4)
+        check_points(points)
+        coarse, fine = fine if factor == 2 else ladder.table(points // 2), ladder.table(points)
+    x, sf = thinned(fine.x, fine.sf, rtol / 10)
+    fine = replace(fine, x=x, sf=sf)
+    error = change + rtol / 4 + _extrapolation_error(fine, levels[-1])
+    return replace(fine, error=error + max(term.loss.error for term in terms), exact=exact)

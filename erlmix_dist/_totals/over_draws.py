@@ -1,0 +1,136 @@
+"""A total for each draw of a posterior or a bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from erlmix_dist._distributions.base import ModelDistribution, any_model_of
+from erlmix_dist._distributions.total import Total
+from erlmix_dist._model.logs import grids
+from erlmix_dist._model.priceable import Priceable
+from erlmix_dist._model.survival_table import SurvivalTable
+from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.predictive import Predictive
+from erlmix_dist._support.types import Floats, Numbers
+from erlmix_dist._totals.counts import Count
+
+
+@dataclass(frozen=True, eq=False)
+class Tables(Priceable):
+    """A batch of draws that are tables."""
+
+    tables: Sequence[SurvivalTable]
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def __getitem__(self, draw: int) -> SurvivalTable:
+        return self.tables[draw]
+
+    def _each(self, method: Any, *arguments: Numbers, **options: int) -> Floats:
+        rows = zip(self.tables, *grids(len(self), *arguments), strict=True)
+        return np.vstack([method(*row, **options) for row in rows])
+
+    def quantile(self, p: Floats, q: Floats) -> Floats:
+        return self._each(SurvivalTable.inverse, q)
+
+    def logsf(self, x: Floats) -> Floats:
+        return self._each(SurvivalTable.logsf, x)
+
+    def log_layer(self, attachment: Floats, top: Floats, power: int) -> Floats:
+        return self._each(SurvivalTable.log_layer, attachment, top, power=power)
+
+    def infinite_share(self, power: int) -> float:
+        return float(np.mean([table.infinite_share(power) for table in self.tables]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Totals(Draws):
+    """A total for each draw. Every `risk` function accepts it, and `risk.table` adds intervals."""
+
+    _tables: Tables
+    _labels: dict[str, np.ndarray]
+    _centre: ModelDistribution | None
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __repr__(self) -> str:
+        return f"<Totals of {len(self)} draws, each to a relative error of {self.error:.0e}>"
+
+    @property
+    def error(self) -> float:
+        """The largest relative error of any draw's own figures."""
+        return max(table.error for table in self._tables.tables)
+
+    @cached_property
+    def predictive(self) -> Predictive:
+        """The next year's total, averaged over the draws. `risk` accepts it.
+
+        All the losses of a year share one draw, so the uncertainty does not average out.
+        """
+        return Predictive(self._tables)
+
+    def dist(self, *index: int) -> Total:
+        """One draw as a SciPy distribution: `dist(draw)`, or `dist(chain, draw)`."""
+        return Total(self._tables[self._position(index)])
+
+    def _priceable(self) -> Tables:
+        return self._tables
+
+    def _coords(self) -> dict[str, np.ndarray]:
+        return self._labels
+
+    def _estimate(self) -> ModelDistribution | None:
+        return self._centre
+
+
+def model_in(name: str, thing: Any) -> WithMasses:
+    """The model of anything but draws, or a refusal that says what to pass."""
+    if isinstance(thing, Predictive):
+        raise TypeError(
+            f"{name} is a predictive distribution, which would give each loss parameters of its "
+            "own. Pass the draws themselves, and take .predictive of the result."
+        )
+    if (model := any_model_of(thing)) is None:
+        raise TypeError(
+            f"{name} must be a distribution, a Fit, a Bootstrap or a Posterior, "
+            f"not {type(thing).__name__}."
+        )
+    return model
+
+
+def models_in(draws: Draws) -> list[WithMasses]:
+    """The model of each draw."""
+    batch = draws._priceable()
+    return [batch[i] for i in range(len(batch))]
+
+
+def counts_for(count_dist: Any, draws: Draws) -> tuple[list[Count], Count]:
+    """The count of each draw, and of the point estimate.
+
+    Parameters may have the shape of the draws, as `treaty.yearly_rate` gives them. The point
+    estimate then takes their medians.
+    """
+    shape = tuple(draws._sizes().values())
+    given = dict(enumerate(getattr(count_dist, "args", ()))) | getattr(count_dist, "kwds", {})
+    if not (shapes := {np.shape(value) for value in given.values()} - {()}):
+        return [count := Count(count_dist)] * int(np.prod(shape)), count
+    if shapes != {shape}:
+        raise ValueError(
+            f"count_dist's parameters must be single numbers, or have the draws' shape {shape}, "
+            f"but one has shape {(shapes - {shape}).pop()}."
+        )
+
+    def count_at(values: Floats) -> Count:
+        named = {key: v for key, v in zip(given, values, strict=True) if isinstance(key, str)}
+        return Count(count_dist.dist(*values[: len(count_dist.args)], **named))
+
+    rows = np.transpose([np.broadcast_to(value, shape).ravel() for value in given.values()])
+    return list(map(count_at, rows)), count_at(np.quantile(rows, 0.5, axis=0, method="nearest"))
