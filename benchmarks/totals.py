@@ -110,7 +110,8 @@ def best_grid(package, model, which, right):
     layer = model[-1]
     for log2 in range(8, 21):
         if which == 0:
-            steps = right * 2.0 ** np.arange(0.5, 6.1, 0.5) / 2**log2
+            # Not fractions of the answer itself, which would put that on a grid point.
+            steps = 2.0 ** (np.ceil(np.log2(right)) + np.arange(0, 6.1, 0.5) - log2)
         else:
             steps = layer.limit / 3 / 2.0 ** np.arange(max(log2 - 9, 0), log2 - 2)
         calls = [package(model, log2, float(step))[which] for step in steps]
@@ -140,7 +141,10 @@ def peers(options):
                     row["ours, ms"] = round(1000 * mine, 1)
                 row[label] = f"{theirs / mine:.2f} at 2^{log2}" if call else "not reached"
             unaided = with_aggregate(model)[which]
-            row["aggregate's error on its own grid"] = f"{abs(unaided() / right - 1):.0e}"
+            try:
+                row["aggregate's error on its own grid"] = f"{abs(unaided() / right - 1):.0e}"
+            except ValueError:
+                row["aggregate's error on its own grid"] = "refused"
         rows.append(row)
     show("Each package's time over ours, to a relative error of 1e-4", rows)
 

@@ -23,8 +23,8 @@ from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist._totals.counts import Count
 from erlmix_dist._totals.layers import FIGURES, Layer, tower_of
 from erlmix_dist._totals.over_draws import Tables, Totals, counts_for, model_in, models_in
-from erlmix_dist._totals.sums import RTOL_OF_DRAWS, Summand, accuracy, caution_on_total
-from erlmix_dist._totals.tower import TowerYear
+from erlmix_dist._totals.sums import RTOL, RTOL_OF_DRAWS, Summand, accuracy, caution_on_total
+from erlmix_dist._totals.tower import Effort, TowerYear
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Annual", "Layer", "annual", "yearly_rate"]
 
-_RTOL = 1e-5
 _YEARS, _YEARS_OF_A_DRAW = 2**19, 2**13
 
 
@@ -66,7 +65,7 @@ class Annual:
         if not self._each:
             return Total(compute(self._first))
         tables = Tables([compute(year) for year in self._tracked(compute.__name__.capitalize())])
-        centre = self._centre and Total(compute(self._centre))
+        centre = None if self._centre is None else Total(compute(self._centre))
         return Totals(tables, self._source._coords(), centre)
 
     @cached_property
@@ -86,7 +85,7 @@ class Annual:
         return net if any(layer.limit == np.inf for layer in self.layers) else self._cautioned(net)
 
     def _cautioned(self, part: Total | Totals) -> Total | Totals:
-        total = part._priceable()[0] if isinstance(part, Totals) else part._priceable()
+        total = models_in(part)[0] if isinstance(part, Totals) else part._priceable()
         caution_on_total(self._source, self._first.count, self._first.model, total)
         return part
 
@@ -134,7 +133,7 @@ def annual(
     model : distribution, Fit, Bootstrap or Posterior
     layers : Layer, or a list of them
     rtol : float, optional
-        The relative error to reach on grids: 1e-5 by default, and 2e-3 for each of many draws.
+        The relative error to reach on grids: 1e-4 by default, and 2e-3 for each of many draws.
         Where annual terms tie the net or a tower's total to several sums, it is simulated.
     progress : bool
         Over draws, show a progress bar on standard error, if that is a terminal or a notebook.
@@ -152,11 +151,14 @@ def annual(
     tower, each = tower_of(layers), []
     if isinstance(model, Draws):
         (counts, own_count), own = counts_for(count, model), any_model_of(model._estimate())
-        settings = (tower, accuracy(rtol, RTOL_OF_DRAWS), _YEARS_OF_A_DRAW)
-        each = [TowerYear(*pair, *settings) for pair in zip(counts, models_in(model), strict=True)]
+        effort = Effort(accuracy(rtol, RTOL_OF_DRAWS), _YEARS_OF_A_DRAW)
+        each = [
+            TowerYear(*pair, tower, effort) for pair in zip(counts, models_in(model), strict=True)
+        ]
     else:
         own_count, own = Count(count), model_in("model", model)
-    centre = own and TowerYear(own_count, own, tower, accuracy(rtol, _RTOL), _YEARS)
+    effort = Effort(accuracy(rtol, RTOL), _YEARS)
+    centre = None if own is None else TowerYear(own_count, own, tower, effort)
     _caution_on_layers(model, tower)
     return Annual(model, centre, each, progress)
 
@@ -165,8 +167,9 @@ def _caution_on_layers(model: Any, tower: Sequence[Layer]) -> None:
     pricer = Pricer(model)
     starts = np.array([layer.attachment for layer in tower])
     widths = np.array([min(x.limit, x.aggregate_deductible + x.annual_limit) for x in tower])
-    pricer.layer(starts, starts + widths)
-    pricer.report()
+    if pricer.caution is not None or np.isinf(widths).any():
+        pricer.layer(starts, starts + widths)
+        pricer.report()
     if starts.min() < (lower := lower_of(model)) * (1 - SAME):
         warn(
             f"A layer attaches at {starts.min():,.10g}, but the model and its count only describe "

@@ -6,6 +6,7 @@ its start and its width, so that a narrow one keeps its digits.
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in range(256)])
 _EPS = 1e-16
 
 
+@cache
 def unit_gauss(points: int) -> tuple[Floats, Floats]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(points)

@@ -66,6 +66,8 @@ class SciPyDensity:
 
     def _log_mass(self, left: Floats, right: Floats) -> Floats:
         """Before truncation, as a difference of whichever tails are the smaller."""
+        if (right == np.inf).all():
+            return np.where(left < right, self._call("logsf", left), -np.inf)
         larger, smaller = self._call("logsf", np.array([left, right]))
         if (low := (larger > -0.7) & (right < np.inf)).any():
             larger[low], smaller[low] = self._call("logcdf", np.array([right[low], left[low]]))

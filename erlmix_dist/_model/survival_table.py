@@ -10,11 +10,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from erlmix_dist._kernels.gamma import unit_gauss
+from erlmix_dist._kernels.linear import cell_integrals, needed_knots
 from erlmix_dist._model.logs import grids, log
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.amounts import onto
+from erlmix_dist._support.jit import plain
 from erlmix_dist._support.types import Floats, Numbers
 
 Moments = Callable[[int], float]  # a raw moment by its power, or NaN if it is not known
@@ -61,7 +63,7 @@ class SurvivalTable(WithMasses):
         """The places of the point masses, and their probabilities."""
         held = np.flatnonzero(self._jumps > 0)
         places, which = np.unique(self.x[held], return_inverse=True)
-        return places, np.bincount(which, self._jumps[held], places.size)
+        return places, np.bincount(which, self._jumps[held], places.size).astype(np.float64)
 
     @cached_property
     def _rest(self) -> Floats:
@@ -83,16 +85,19 @@ class SurvivalTable(WithMasses):
             return self
         return SurvivalTable(self.x, self._rest / self._rest[0], self.xi, self.top)
 
+    @property
+    def sigma(self) -> float:
+        """The scale of the GPD beyond the last knot, which continues the table's last decade."""
+        decade = self.x[-1] - np.interp(10 * self.sf[-1], self.sf[::-1], self.x[::-1])
+        stretch = self.xi / -math.expm1(-self.xi * math.log(10)) if self.xi else 1 / math.log(10)
+        return max(decade * stretch, 1e-9 * self.x[-1])
+
     @cached_property
     def beyond(self) -> LossModel | None:
-        """The loss given that it is above the last knot. Its scale continues the last decade."""
-        end, left = self.x[-1], self.sf[-1]
-        if not (left > 0 and end < self.top):
+        """The loss given that it is above the last knot."""
+        if not (self.sf[-1] > 0 and (end := self.x[-1]) < self.top):
             return None
-        decade = end - np.interp(10 * left, self.sf[::-1], self.x[::-1])
-        stretch = self.xi / -math.expm1(-self.xi * math.log(10)) if self.xi else 1 / math.log(10)
-        tail = (end, 1.0, self.xi, max(decade * stretch, 1e-9 * end))
-        return LossModel.build([0.0], [1.0], [1.0], end, self.top, tail)
+        return LossModel.build([0.0], [1.0], [1.0], end, self.top, (end, 1.0, self.xi, self.sigma))
 
     def _past_end(self, x: Floats) -> bool:
         return bool(self.sf[-1] > 0 and (x > self.x[-1]).any() and self.beyond is not None)
@@ -111,7 +116,7 @@ class SurvivalTable(WithMasses):
         return out
 
     def logsf(self, x: Numbers) -> Floats:
-        return log(self.survival(*grids(1, x)))
+        return log(self.survival(grids(1, x)[0]))
 
     def log_between(self, left: Numbers, right: Numbers, closed: bool = False) -> Floats:
         left, right = grids(1, left, right)
@@ -152,26 +157,29 @@ class SurvivalTable(WithMasses):
         unbounded = self.sf[-1] > 0 and self.top == math.inf
         return float(unbounded and power * self.xi >= 1 if math.isnan(known) else known == math.inf)
 
+    def integrals(self, edges: Floats) -> Floats:
+        """`cell_integrals` of the knots alone."""
+        return cell_integrals(plain(self.x), plain(self.sf), plain(edges))
+
     def areas_above(self, at: Floats, end: float) -> Floats:
-        """The integral of the table from each amount to `end`. Past its knots it is held level."""
-        inside = np.searchsorted(self.x, end)
-        x, sf = np.append(self.x[:inside], end), self.sf[:inside]
-        sf = np.append(sf, np.interp(-end, -self.x[::-1], self.sf[::-1]))
-        above = np.append(np.cumsum((np.diff(x) * (sf[1:] + sf[:-1]))[::-1])[::-1], 0.0)
-        following = np.minimum(np.searchsorted(x, at, "right"), inside)
-        part = (x[following] - at) * (np.interp(at, x, sf) + sf[following])
-        return (above[following] + part) / 2
+        """The integral of the knots from each amount to `end`."""
+        order, out = at.argsort(), np.empty(at.size)
+        out[order] = np.cumsum(self.integrals(np.append(at[order], end))[0, ::-1])[::-1]
+        return out
 
     def _layer_within(self, attachment: Floats, top: Floats, power: int) -> Floats:
         """The part of each layer's moment that lies under the knots."""
         out, top = np.zeros(attachment.shape), np.minimum(top, self.x[-1])
         paying = attachment < top
-        if power == 1 and paying.any() and np.ptp(top[paying]) == 0:
+        if power == 1 and paying.sum() > 8 and np.ptp(top[paying]) == 0:
             out[paying] = self.areas_above(attachment[paying], top[paying][0])
             return out
         nodes, weights = unit_gauss(power // 2 + 1)
         for i in np.flatnonzero(paying):
             low, high = attachment[i], top[i]
+            if power == 1:
+                out[i] = self.integrals(np.array([low, high]))[0, 0]
+                continue
             edges = np.r_[low, self.x[(self.x > low) & (self.x < high)], high]
             at = edges[:-1, None] + np.diff(edges)[:, None] * nodes
             heights = power * (at - low) ** (power - 1) * np.interp(at, self.x, self.sf)
@@ -235,17 +243,6 @@ class SurvivalTable(WithMasses):
 
 def thinned(x: Floats, sf: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """Without the knots that their neighbours give to this relative tolerance."""
-    positive = np.interp(0.0, x, sf)
-    for _ in range(10):
-        before, at, after = slice(0, -2, 2), slice(1, -1, 2), slice(2, None, 2)
-        share = (x[at] - x[before]) / np.maximum(x[after] - x[before], 1e-300)
-        miss = np.abs(sf[before] + share * (sf[after] - sf[before]) - sf[at])
-        kept = np.ones(x.size, bool)
-        kept[at] = miss >= tolerance * np.minimum(
-            sf[at], np.maximum(positive - sf[at], sf[at] / 50)
-        )
-        kept[at] |= (x[at] == x[before]) | (x[at] == x[after])
-        x, sf = x[kept], sf[kept]
-        if kept.mean() > 0.9:
-            break
-    return x, sf
+    room = tolerance * np.minimum(sf, np.maximum(np.interp(0.0, x, sf) - sf, sf / 50))
+    kept = needed_knots(plain(x), plain(sf), room)
+    return x[kept], sf[kept]

@@ -29,13 +29,19 @@ WHOLE = (Band(0.0, math.inf),)
 
 
 def _survival(model: WithMasses, x: Floats, closed: bool = False) -> Floats:
-    return np.exp(model.log_between(x, np.inf, closed)[0])
+    """As `model.log_between` gives it, but with less overhead for each point mass."""
+    if isinstance(model, SurvivalTable):
+        return model.survival(x, closed)
+    out = np.exp(model.continuous.log_between(x, np.inf)[0] + model.log_rest[0])
+    if model.masses is None:
+        return out
+    above = np.append(np.cumsum(np.exp(model.masses.log_probabilities[0, ::-1]))[::-1], 0.0)
+    return out + above[np.searchsorted(model.places, x, "left" if closed else "right")]
 
 
-def _first_knots(model: WithMasses, low: float, high: float, floor: float) -> Floats:
+def _first_knots(model: WithMasses, low: float, high: float, above: float, floor: float) -> Floats:
     """Amounts that put every feature of the model in a panel of its own. If `high` is inf, they
-    end where the survival function is `floor`."""
-    above, past = _survival(model, np.array([low, high]))
+    end where the survival function has fallen from `above` to `floor`."""
     if isinstance(model, SurvivalTable):
         levels = np.geomspace(model.sf[-1], floor, 80) if model.sf[-1] > floor else np.empty(0)
         marks = np.r_[model.x, model.inverse(levels)]
@@ -48,13 +54,13 @@ def _first_knots(model: WithMasses, low: float, high: float, floor: float) -> Fl
         marks = np.r_[onto(np.r_[marks, model.continuous.support(), cut], model.places)]
     marks = marks[(marks > low) & (marks < min(high, _LARGEST))]
     last = marks.max(initial=low)
-    if high < math.inf and past < floor and 0 < 2 * last < high:
+    if 0 < 4 * last < high < math.inf:
         marks = np.r_[marks, np.geomspace(last, high, int(2 * math.log2(high / last)))[1:-1]]
     return np.unique(np.r_[low, marks, high if high < math.inf else last])
 
 
 def _refined(
-    model: WithMasses, knots: Floats, tolerance: float, floor: float
+    model: WithMasses, knots: Floats, tolerance: float, start: float, floor: float
 ) -> tuple[Floats, Floats]:
     """Knots that are close enough, with the survival function at each, on both sides of a jump.
 
@@ -62,11 +68,11 @@ def _refined(
     mean is far more accurate than the tolerance, which matters once it is multiplied by a count.
     """
     left, right, done = knots[:-1], knots[1:], []
-    start = _survival(model, knots[:1])[0]
     for turn in range(_ROUNDS + 1):
         middle = (left + right) / 2
-        first, half = np.split(_survival(model, np.r_[left, middle]), 2)
-        last = _survival(model, right, closed=True)
+        first, half, last = _survival(model, np.concatenate([left, middle, right])).reshape(3, -1)
+        if model.places.size and (jumps := np.isin(right, model.places)).any():
+            last[jumps] = _survival(model, right[jumps], closed=True)
         bend = half - (first + last) / 2
         scale = np.minimum(half, np.maximum(start - half, half / 50))
         parts = np.sqrt(np.abs(bend) / (tolerance * np.maximum(scale, 1e-300)))
@@ -133,12 +139,12 @@ def tabulate(
         if end < high:
             high, width = end, end - low
         floor = 1e-4 * depth * reached
-        knots = _first_knots(model, low, high, floor)
+        knots = _first_knots(model, low, high, reached, floor)
         if isinstance(model, SurvivalTable) and knots[-1] <= model.x[-1]:  # already linear
             x = np.repeat(knots, 2)[1:-1]
             sf = np.array([model.survival(knots, True), model.survival(knots)]).T.ravel()[1:-1]
         else:
-            x, sf = _refined(model, knots, tolerance, floor)
+            x, sf = _refined(model, knots, tolerance, reached, floor)
         xs.append(np.where(x == high, paid + width, paid + np.minimum(x - low, width)))
         sfs.append(sf)
         if high == math.inf:

@@ -71,7 +71,7 @@ def with_intervals(
     draws: Mapping[str, Floats], estimates: Mapping[str, Floats], probability: float
 ) -> dict[str, Floats]:
     """A table's columns: each estimate, or else the draws' median, and its interval's ends."""
-    columns = {}
+    columns: dict[str, Floats] = {}
     for name, values in draws.items():
         low, median, high = interval_of(values, probability)
         columns |= {name: estimates.get(name, median), f"{name}_lower": low, f"{name}_upper": high}

@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from erlmix_dist._model.priceable import Priceable
 from erlmix_dist._results.cautions import Reach
+from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Floats
 
 
@@ -47,4 +48,6 @@ class Predictive(Priceable):
                 ends = np.log(max(out[i], 1e-30 * min(high, 1e300))), np.log(min(high, 1e300))
                 between = miss(ends[0]) > 0 > miss(ends[1])
                 out[i] = np.exp(brentq(miss, *ends, xtol=1e-14, maxiter=500)) if between else high
+                # A jump is found at the edge of what counts as the same amount.
+                out[i] = onto(out[i] * (1 + SAME), np.sort(each[:, i]))
         return out[None]

@@ -140,7 +140,7 @@ class Pricer:
         if self.caution is not None and (message := self.caution(self.reach)):
             warn(message, TailWarning)
         table = self.priced
-        if isinstance(table, SurvivalTable) and table.beyond and self.reach.start > table.x[-1]:
+        if isinstance(table, SurvivalTable) and self.reach.start > table.x[-1] and table.beyond:
             warn(
                 f"This total was computed up to {table.x[-1]:,.6g}, which has probability "
                 f"{table.sf[-1]:.1g} above it. Figures beyond are extrapolated, and rough.",

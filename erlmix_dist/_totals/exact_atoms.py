@@ -38,12 +38,12 @@ class ExactAtoms:
         """The places above 0 with more probability than `floor`, and their probabilities."""
         masses = -np.diff(self.survival)
         held = np.flatnonzero(masses > floor)
-        return self.unit * (held + 1), masses[held]
+        return self.unit * (held + 1.0), masses[held]
 
     def blurred(self, step: float, size: int) -> Floats:
         """What these years add to the survival function on an ordinary grid."""
         cells = [matched_cells(term.loss, step, size) for term in self.terms]
-        return lattice_survival([t.count for t in self.terms], cells, size, missing=self.missing)
+        return lattice_survival([t.number for t in self.terms], cells, size, missing=self.missing)
 
 
 def _common_unit(unit: float, place: float, finest: float) -> float:
@@ -75,18 +75,18 @@ def exact_atoms(terms: Sequence[Term], reach: float, floor: float) -> ExactAtoms
     heaviest = [at for at in places[np.argsort(-masses)[:_MOST_PLACES]].tolist() if at > 0]
     if not heaviest:
         return None
-    reach = min(reach, sum(term.count.large for term in terms) * max(heaviest))
+    reach = min(reach, sum(term.number.large for term in terms) * max(heaviest))
     unit = heaviest[0]
     for place in heaviest[1:]:
         unit = _common_unit(unit, place, 4 * reach / _MAX_POINTS) or unit
     losses, missing = zip(*(_on_lattice(term.loss, unit) for term in terms), strict=True)
-    counts, size = [term.count for term in terms], int(min(reach / unit, _MAX_POINTS)) + 16
+    counts, size = [term.number for term in terms], int(min(reach / unit, _MAX_POINTS)) + 16
     with np.errstate(all="ignore"):
         log_share = sum(c.log_pgf(np.array([-m]))[0] for c, m in zip(counts, missing, strict=True))
     if not math.exp(log_share) > floor:
         return None
     while True:
-        cells = [cell_means(loss, unit, size) for loss in losses]
+        cells = [cell_means(loss, unit, size)[0] for loss in losses]
         survival = lattice_survival(counts, cells, size, missing=missing)
         survival = np.maximum(np.minimum.accumulate(survival), 0.0)
         if (complete := survival[-1] < floor) or size >= _MAX_POINTS:

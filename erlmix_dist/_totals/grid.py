@@ -5,7 +5,7 @@ amount. The number of points doubles until halving the step changes little.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -33,7 +33,7 @@ _CHECKED = np.array([0.9903, 0.903, 0.71, 0.503, 0.29, 0.097, 0.031, 0.0097, 3.1
 
 
 def term_of(count: Count, model: WithMasses, rtol: float, bands: Sequence[Band] = WHOLE) -> Term:
-    """A count of what these bands of a loss pay, tabulated closely enough for `total_of`."""
+    """A count of what these bands of a loss pay, tabulated closely enough for an `Adder`."""
     return Term(count, tabulate(model, bands, rtol, DEPTH / max(count.large, 1.0)))
 
 
@@ -59,15 +59,15 @@ def _raw_moment(terms: Sequence[tuple[Count, Moments]], power: int) -> float:
 class _Ladder:
     """What the rungs of one sum share."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
-        self.terms = terms
+    def __init__(self, terms: Sequence[Term], low_levels: bool) -> None:
+        self.terms, self.low_levels = terms, low_levels
         self.shares = [term.loss.survival(np.zeros(1)) for term in terms]
         with np.errstate(all="ignore"):
             pairs = zip(terms, self.shares, strict=True)
-            self.log_nothing = sum(float(term.count.log_pgf(-share)[0]) for term, share in pairs)
+            self.log_nothing = sum(float(term.number.log_pgf(-share)[0]) for term, share in pairs)
         self.positive = -math.expm1(self.log_nothing)
-        self.floor = max(DEPTH * self.positive, *(10 * term.count.unfollowed for term in terms))
-        self.top = sum(term.count.most * term.loss.top for term in terms)
+        self.floor = max(DEPTH * self.positive, *(10 * term.number.unfollowed for term in terms))
+        self.top = sum(term.number.most * term.loss.top for term in terms)
 
     @cached_property
     def reach(self) -> float:
@@ -77,7 +77,7 @@ class _Ladder:
             largest = loss.inverse(1e-3 * np.minimum(share, 1 / count.large)).item()
             x, masses = np.minimum(loss.x, largest), -np.diff(loss.sf, prepend=1.0)
             spread = math.sqrt(count.large * (masses @ (x / largest) ** 2)) * largest
-            total += count.large * (masses @ x) + 6 * spread + largest
+            total += count.large * float(masses @ x) + 6 * spread + largest
         return min(total, 1.01 * self.top)
 
     @cached_property
@@ -87,7 +87,7 @@ class _Ladder:
     @cached_property
     def start(self) -> float:
         """Where the grids start. With many losses, that is far above 0."""
-        if self.log_nothing > -100 or self.atoms is not None:
+        if self.log_nothing > -1000 or self.atoms is not None:
             return 0.0
         return sum(
             least_total(count, (loss.x[1:] + loss.x[:-1]) / 2, -np.diff(loss.sf), self.reach)
@@ -111,15 +111,15 @@ class _Ladder:
         if self.start:
             least = 0.0
             for count, loss in self.terms:
-                masses = -np.diff(cell_means(loss, step, 2 * points), append=0.0)
+                masses = -np.diff(cell_means(loss, step, 2 * points)[0], append=0.0)
                 least += least_total(count, np.arange(1.0, masses.size + 1), masses, points)
             offset = min(int(least), end - points)
             size -= offset
         check_points(size)
         cells = [matched_cells(term.loss, step, size) for term in self.terms]
-        sf = lattice_survival([term.count for term in self.terms], cells, size, offset)
+        sf = lattice_survival([term.number for term in self.terms], cells, size, offset)
         x = step * (offset + 0.5 + np.arange(size))
-        if self.atoms is not None and x[0] < self.atoms.end:
+        if self.atoms is not None and x[0] < self.atoms.end and self.atoms.unit / step % 1:
             exact = self.atoms.at(x) - self.atoms.blurred(step, size)
             sf += np.where(x < self.atoms.end, exact, 0.0)
         return x, sf
@@ -127,7 +127,7 @@ class _Ladder:
     def table(self, points: int) -> SurvivalTable:
         """From rungs of this many points. Those far out in the tail need fewer."""
         rungs, width = [self.rung(self.width, points)], self.width
-        while len(rungs) < 24:
+        while self.low_levels and len(rungs) < 24:
             width /= _RATIO
             below = np.interp(self.start + width, *rungs[0])
             if self.positive - below < 0.005 * self.positive:
@@ -147,7 +147,11 @@ class _Ladder:
             return x, sf
         places, masses = self.atoms.jumps(self.floor / 1000)
         places, masses = places[places <= x[-1]], masses[places <= x[-1]]
-        foot = np.interp(places, x, sf - self.atoms.at(x)) + self.atoms.at(places)
+        # The rest bends at each place, so it is continued from below and not interpolated.
+        rest, after = sf - self.atoms.at(x), np.maximum(np.searchsorted(x, places), 2)
+        ratio = (places - x[after - 1]) / (x[after - 1] - x[after - 2])
+        foot = rest[after - 1] + ratio * (rest[after - 1] - rest[after - 2])
+        foot = np.clip(foot, rest[after], rest[after - 1]) + self.atoms.at(places)
         kept = ~np.isin(x, places)
         x, sf = np.r_[x[kept], places, places], np.r_[sf[kept], foot + masses, foot]
         order = x.argsort(kind="stable")
@@ -159,7 +163,7 @@ class _Ladder:
         x, sf = np.r_[0.0, np.minimum(x[kept], self.top)], np.r_[1.0, sf[kept]]
         if x[-1] == self.top or sf[-1] < self.floor / 1000:
             sf[-1] = 0.0
-        xi = max(max(term.loss.xi, term.count.xi) for term in self.terms)
+        xi = max(max(term.loss.xi, term.number.xi) for term in self.terms)
         return SurvivalTable(x, sf, xi, self.top)
 
 
@@ -179,34 +183,55 @@ def _extrapolation_error(table: SurvivalTable, level: float) -> float:
     """How far the highest checked stop-loss premium moves if the table ends a decade sooner."""
     if not 0.1 < table.xi < 1 or table.top < math.inf:
         return 0.0
-    kept = table.sf >= 10 * table.sf[-1]
-    sooner, var = (
-        replace(table, x=table.x[kept], sf=table.sf[kept]),
-        table.inverse(np.array([level])),
-    )
-    return abs(
-        math.expm1((sooner.log_layer(var, np.inf, 1) - table.log_layer(var, np.inf, 1)).item())
-    )
+    sooner, var = np.count_nonzero(table.sf >= 10 * table.sf[-1]), table.inverse(np.array([level]))
+    premiums = [
+        _prices(one, var, one.x[-1]).item() + one.sf[-1] * one.sigma / (1 - one.xi)
+        for one in (replace(table, x=table.x[:sooner], sf=table.sf[:sooner]), table)
+    ]
+    return abs(premiums[0] / premiums[1] - 1)
 
 
-def total_of(terms: Sequence[Term], rtol: float) -> SurvivalTable:
-    """The sum of independent terms, to a relative error of about `rtol`."""
-    exact = partial(_raw_moment, [(term.count, term.loss.exact) for term in terms])
-    terms = [term for term in terms if term.loss.top > 0 and term.count.moment(1) > 0]
-    if not terms or not (ladder := _Ladder(terms)).positive > 1e-280:
-        return SurvivalTable(np.zeros(2), np.array([1.0, 0.0]), top=0.0, exact=exact)
-    levels = ladder.positive * _CHECKED
+def _settled(ladder: _Ladder, points: int, rtol: float) -> tuple[SurvivalTable, int, float]:
+    """The first table from this many points up that is accurate, its points, and its error."""
+    levels = ladder.positive * _CHECKED[0 if ladder.low_levels else 3 :]
     levels = levels[levels > 10 * ladder.floor]
-    points = 2 ** max(round(math.log2(20 / math.sqrt(rtol))), 8)
-    check_points(points)
     coarse, fine = ladder.table(points // 2), ladder.table(points)
     while (change := _change(coarse, fine, levels)) > 0.75 * rtol:
-        # The change falls at best with the square of the step.
+        # The change falls with about the square of the step.
         factor = 2 ** math.ceil(math.log2(change / (0.75 * rtol)) / 2)
         points *= factor if factor > 16 else min(factor, 4)
         check_points(points)
         coarse, fine = fine if factor == 2 else ladder.table(points // 2), ladder.table(points)
-    x, sf = thinned(fine.x, fine.sf, rtol / 10)
-    fine = replace(fine, x=x, sf=sf)
-    error = change + rtol / 4 + _extrapolation_error(fine, levels[-1])
-    return replace(fine, error=error + max(term.loss.error for term in terms), exact=exact)
+    return fine, points, change + rtol / 4 + _extrapolation_error(fine, levels[-1])
+
+
+class Adder:
+    """Adds up independent terms, to a relative error of about `rtol`.
+
+    One serves the draws of one sum, which are alike. So it measures its error on every 16th, and
+    gives the others the finest grid so far. Without `low_levels` only premiums are accurate, and
+    VaR from the median up.
+    """
+
+    def __init__(self, rtol: float, low_levels: bool = True) -> None:
+        self.rtol, self.low_levels = rtol, low_levels
+        self._points = 2 ** max(round(math.log2(20 / math.sqrt(rtol))), 8)
+        self._sums, self._error = 0, 0.0
+
+    def total(
+        self, pairs: Iterable[tuple[Count, WithMasses]], bands: Sequence[Band] = WHOLE
+    ) -> SurvivalTable:
+        """The sum, over each count of its model's losses, of what the bands pay."""
+        terms = [term_of(count, model, self.rtol, bands) for count, model in pairs]
+        exact = partial(_raw_moment, [(term.number, term.loss.exact) for term in terms])
+        terms = [term for term in terms if term.loss.top > 0 and term.number.moment(1) > 0]
+        if not terms or not (ladder := _Ladder(terms, self.low_levels)).positive > 1e-280:
+            return SurvivalTable(np.zeros(2), np.array([1.0, 0.0]), top=0.0, exact=exact)
+        if self._sums % 16:
+            table = ladder.table(self._points)
+        else:
+            table, self._points, self._error = _settled(ladder, self._points, self.rtol)
+        self._sums += 1
+        x, sf = thinned(table.x, table.sf, min(self.rtol / 10, 50 * self.rtol**2))
+        error = self._error + max(term.loss.error for term in terms)
+        return replace(table, x=x, sf=sf, error=error, exact=exact)

@@ -24,7 +24,7 @@ _TILT = 20.0  # over the transform's length, of which the lower half is used
 class Term(NamedTuple):
     """A random number of independent losses."""
 
-    count: Count
+    number: Count
     loss: SurvivalTable
 
 
@@ -38,27 +38,22 @@ def check_points(points: float) -> None:
 
 
 def cell_means(loss: SurvivalTable, step: float, size: int) -> Floats:
-    """P(X > j step) on the lattice. Cells above the largest loss are left off."""
-    size = int(min(size, loss.top / step + 1))
-    return -np.diff(loss.areas_above(step * np.arange(size + 1), step * size)) / step
+    """P(X > j step) on the lattice, and the variance that sharing adds in each cell.
+
+    Cells above the largest loss are left off.
+    """
+    cells = int(min(size, loss.top / step + 2))
+    return loss.integrals(step * np.arange(cells + 1.0)) / step
 
 
 def matched_cells(loss: SurvivalTable, step: float, size: int) -> Floats:
-    """`cell_means`, less the variance that sharing adds, which many small losses would pile up.
+    """P(X > j step), less the variance that sharing adds, which many small losses would pile up.
 
     That is negligible beside a large loss, so the correction fades out over the lowest quarter.
     """
-    cells = cell_means(loss, step, size)
-    cells = np.append(cells, np.zeros(min(size - cells.size, 1)))
+    cells, added = cell_means(loss, step, size)
     reach = min(size // 4, cells.size - 1)
-    edges = np.arange(reach + 1.0)
-    knots = np.union1d(loss.x[: np.searchsorted(loss.x, step * reach)] / step, edges)
-    width, cell = np.diff(knots), knots[:-1].astype(np.intp)
-    added = np.zeros(width.size)
-    for node in (0.5 - 12**-0.5, 0.5 + 12**-0.5):  # Gauss's rule is exact here
-        at = knots[:-1] + node * width
-        added += width / 2 * (1 - 2 * (at - cell)) * np.interp(step * at, loss.x, loss.sf)
-    added = np.bincount(cell, added, reach) * (1 - (edges[:-1] / (size // 4)) ** 2) ** 2
+    added = added[:reach] * (1 - (np.arange(reach) / (size // 4)) ** 2) ** 2
     # Moving c from one cell to the cell below takes 2 c from the second moment.
     moved = (added + np.append(added[1:], 0.0)) / 4
     moved[0] += added[0] / 4
@@ -72,7 +67,7 @@ def least_total(count: Count, amounts: Floats, masses: Floats, width: float) -> 
 
     Only tilts that outweigh the transform's own, on a grid of this width, are tried.
     """
-    tilts = _TILT / width * 2.0 ** np.arange(0, 16, 0.75)
+    tilts = _TILT / width * 2.0 ** np.arange(16)
     u = np.maximum([masses @ np.expm1(-tilt * amounts) for tilt in tilts], -1 + 1e-16)
     return max(float(np.max((np.log1p(u) - count.log_pgf_bound(u) - 34) / tilts)), 0.0)
 

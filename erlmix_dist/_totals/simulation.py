@@ -23,7 +23,7 @@ from erlmix_dist._totals.layers import Layer, ceded_bands, kept_bands, recovery
 
 _BATCHES = 16  # independent scrambles, whose spread gives the error
 _SOBOL = 12  # dimensions
-_SINGLY = 16  # about how many losses of the fullest year are drawn one by one
+_SINGLY = 12  # about how many losses of the fullest year are drawn one by one
 _RAREST = 1e-13
 _POINTS = 512  # of the lattice for small losses
 _CHECKED = np.array([0.503, 0.097, 0.0097, 0.0049])
@@ -89,7 +89,7 @@ def _sums(
     """For each count, the sum of that many excesses over `low` of losses in (low, high]."""
     step, start, out = (high - low) / _POINTS, 0.0, np.zeros(counts.size)
     ends = loss.survival(np.array([low, high]))
-    cells = -np.diff(loss.areas_above(np.linspace(low, high, _POINTS + 1), high)) / step
+    cells = loss.integrals(np.linspace(low, high, _POINTS + 1))[0] / step
     masses = np.maximum(-np.diff(np.r_[ends[0], cells, ends[1]]), 0.0)
     masses /= masses.sum()
     for bit in range(int(counts.max()).bit_length()):
@@ -114,8 +114,8 @@ class Simulation:
         return self.loss.inverse(self.years.levels)
 
     @cached_property
-    def _small(self) -> list[tuple[float, Ints, Floats]]:
-        """For each stretch between the layers' ends: its start, and its counts and excesses."""
+    def _small(self) -> list[tuple[float, float, Ints]]:
+        """The stretches between the layers' ends, with each year's number of small losses."""
         years, loss, rng = self.years, self.loss, np.random.default_rng(2)
         if not years.small.any():
             return []
@@ -129,19 +129,18 @@ class Simulation:
             if (share := above[i] - above[i + 1]) > 1e-9 * room:
                 counts = rng.binomial(left, min(share / room, 1.0))
                 left, room = left - counts, max(room - share, 1e-300)
-                if edges[i] == top:
-                    found.append((top, counts, np.zeros(left.size)))
-                else:
-                    high = edges[i + 1] * (1 - 1e-12 * (edges[i + 1] == top))
-                    found.append((edges[i], counts, _sums(loss, edges[i], high, counts, rng)))
+                high = top * (1 - 1e-12) if i + 2 >= edges.size else edges[i + 1]
+                found.append((edges[i], high, counts))
         return found
 
     def _in_band(self, start: float, width: float) -> Floats:
-        paid = np.clip(self._large - start, 0.0, width)
-        total = np.bincount(self.years.owners, paid, self.years.weights.size)
-        for low, counts, excess in self._small:
+        reach = self._large.size - np.searchsorted(self._large[::-1], start, "right")
+        paid = np.minimum(self._large[:reach] - start, width)
+        total = np.bincount(self.years.owners[:reach], paid, self.years.weights.size).astype(float)
+        for i, (low, high, counts) in enumerate(self._small):
             total += counts * min(max(low - start, 0.0), width)
-            total += excess if start <= low < start + width else 0.0
+            if start <= (low + high) / 2 < start + width and low < high:
+                total += _sums(self.loss, low, high, counts, np.random.default_rng([3, i]))
         return total
 
     @cached_property

@@ -20,7 +20,7 @@ from erlmix_dist._support.types import SciPyDistribution
 from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist._totals import closed_form
 from erlmix_dist._totals.counts import ONE, Count
-from erlmix_dist._totals.grid import term_of, total_of
+from erlmix_dist._totals.grid import Adder
 from erlmix_dist._totals.over_draws import Tables, Totals, counts_for, model_in, models_in
 
 Summand = SciPyDistribution | HasDistribution
@@ -42,16 +42,15 @@ def _over_draws(
     rtol: float | None,
     progress: bool,
 ) -> Totals:
-    rtol = accuracy(rtol, RTOL_OF_DRAWS)
-    rows = track(rows, len(draws._priceable()), "Totals", progress)
-    tables = [total_of([term_of(*pair, rtol) for pair in row], rtol) for row in rows]
+    adder = Adder(accuracy(rtol, RTOL_OF_DRAWS))
+    tables = list(map(adder.total, track(rows, len(draws._priceable()), "Totals", progress)))
     return Totals(Tables(tables), draws._coords(), centre)
 
 
 def _compound(count: Count, model: WithMasses, tol: float, rtol: float | None) -> ModelDistribution:
     rtol = accuracy(rtol, RTOL)
     closed = closed_form.compound(count, model, tol)
-    return closed or Total(total_of([term_of(count, model, rtol)], rtol))
+    return closed or Total(Adder(rtol).total([(count, model)]))
 
 
 def caution_on_total(source: Any, count: Count, model: WithMasses, total: WithMasses) -> None:
@@ -183,7 +182,7 @@ def convolve(
     if not (draws := [one for one in pair.values() if isinstance(one, Draws)]):
         models, rtol = [model_in(*item) for item in pair.items()], accuracy(rtol, RTOL)
         closed = closed_form.convolve(*models, tol=tol)
-        return closed or Total(total_of([term_of(ONE, model, rtol) for model in models], rtol))
+        return closed or Total(Adder(rtol).total((ONE, model) for model in models))
     sizes = [math.prod(one._sizes().values()) for one in draws]
     if sizes[0] != sizes[-1]:
         raise ValueError(f"a has {sizes[0]:,} draws and b has {sizes[-1]:,}, so they do not pair.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from erlmix_dist._model.tabulation import WHOLE, Band, paid_moment
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.types import Floats
 from erlmix_dist._totals.counts import Count
-from erlmix_dist._totals.grid import term_of, total_of
+from erlmix_dist._totals.grid import Adder, term_of
 from erlmix_dist._totals.layers import (
     Layer,
     ceded_bands,
@@ -25,23 +25,38 @@ from erlmix_dist._totals.layers import (
 from erlmix_dist._totals.simulation import Simulation, years_of
 
 
+def _has_small_terms(layer: Layer) -> bool:
+    """Whether a figure can rest on totals that are small beside the largest loss in the layer."""
+    return min(layer.aggregate_deductible or math.inf, layer.annual_limit) < layer.limit / 4
+
+
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """`rtol` is for the grids, and `years` for any simulation. The draws of a model share one."""
+
+    rtol: float
+    years: int
+    adders: dict[tuple[bool, tuple[Band, ...]], Adder] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, eq=False)
 class TowerYear:
-    """`rtol` is for the grids, and `years` for any simulation."""
+    """A count of one model's losses, under the layers."""
 
     count: Count
     model: WithMasses
     tower: Sequence[Layer]
-    rtol: float
-    years: int
+    effort: Effort
 
-    def _total(self, bands: Sequence[Band]) -> SurvivalTable:
-        return total_of([term_of(self.count, self.model, self.rtol, bands)], self.rtol)
+    def _total(self, bands: Sequence[Band], low_levels: bool = True) -> SurvivalTable:
+        fresh = Adder(self.effort.rtol, low_levels)
+        adder = self.effort.adders.setdefault((low_levels, tuple(bands)), fresh)
+        return adder.total([(self.count, self.model)], bands)
 
     @cached_property
     def in_layers(self) -> list[SurvivalTable]:
-        """The year's total in each layer, before its annual terms."""
-        return [self._total([Band(layer.attachment, layer.limit)]) for layer in self.tower]
+        """The year's total in each layer, before its annual terms, for premiums."""
+        return [self._total(ceded_bands([layer]), _has_small_terms(layer)) for layer in self.tower]
 
     @cached_property
     def figures(self) -> Floats:
@@ -53,7 +68,7 @@ class TowerYear:
 
     def ceded(self) -> SurvivalTable:
         if len(self.tower) == 1:
-            (layer,), (total,) = self.tower, self.in_layers
+            layer, total = self.tower[0], self._total(ceded_bands(self.tower))
             return layer_of(total, layer.aggregate_deductible, layer.annual_limit)
         if self._is_linear:
             return self._total(ceded_bands(self.tower))
@@ -87,5 +102,5 @@ class TowerYear:
         return any(min(layer.limit, layer.annual_limit) == math.inf for layer in self.tower)
 
     def _simulation(self) -> Simulation:
-        loss = term_of(self.count, self.model, self.rtol).loss
-        return Simulation(years_of(self.count, self.years), loss, self.tower)
+        loss = term_of(self.count, self.model, self.effort.rtol).loss
+        return Simulation(years_of(self.count, self.effort.years), loss, self.tower)

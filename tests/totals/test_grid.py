@@ -204,7 +204,7 @@ def test_a_grid_past_the_limit_is_refused_before_it_is_allocated():
         ed.compound(stats.poisson(1e12), splice(xi=0.1), rtol=1e-7)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8 * 4_194_304
+    assert peak < 32 * 4_194_304  # the two transforms alone of a grid at the limit
 
 
 @pytest.mark.parametrize(
