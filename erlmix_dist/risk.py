@@ -7,15 +7,18 @@ A distribution or a `Fit`                 NumPy values; by quadrature for SciPy'
 `Observations`                            NumPy values, from the Kaplan-Meier or Turnbull
                                           estimate; NaN, with a warning, where data cannot tell
 A `Posterior` or a `Bootstrap`            an `xarray.DataArray` with a value for each draw
+A regression's `predict(rows)`            the same, with a value for each row
 ========================================  ====================================================
 
 A truncated model describes a loss given that it is in the window, and so do its risk measures.
-`p` is a confidence level such as 0.99, never an exceedance probability.
+`p` is a confidence level such as 0.99, never an exceedance probability. For a regression's rows,
+an amount that is a pandas or polars Series has one value for each row.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -48,6 +51,7 @@ __all__ = [
     "value_at_risk",
 ]
 
+_MAX_VALUES = 50_000_000
 Model = Fit | Observations | Priceable | SciPyDistribution
 
 
@@ -57,7 +61,7 @@ def value_at_risk(model: Model, p: ArrayLike) -> Values: ...
 def value_at_risk(model: Draws, p: ArrayLike) -> xr.DataArray: ...
 def value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Values:
     """VaR: the least x with P(X <= x) >= p."""
-    return _measure(model, "VaR", Pricer.value_at_risk, p=_levels(p))
+    return _measure(model, "VaR", Pricer.value_at_risk, p=p)
 
 
 @overload
@@ -69,7 +73,7 @@ def tail_value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Val
 
     This is E[X | X > VaR] unless VaR falls on a point mass (Yin, Lin and Yuan 2016, 2.11).
     """
-    return _measure(model, "TVaR", Pricer.tail_value_at_risk, p=_levels(p))
+    return _measure(model, "TVaR", Pricer.tail_value_at_risk, p=p)
 
 
 @overload
@@ -85,7 +89,7 @@ def stop_loss(
     def compute(pricer: Pricer, retention: Floats) -> Floats:
         return pricer.layer(retention, np.inf, power)
 
-    return _measure(model, "stop_loss", compute, retention=_amounts("retention", retention))
+    return _measure(model, "stop_loss", compute, retention=retention)
 
 
 @overload
@@ -109,8 +113,7 @@ def layer_premium(
         return pricer.layer(attachment, attachment + limit, power)
 
     checks.same_index(attachment=attachment, limit=limit)
-    layer = {"attachment": _amounts("attachment", attachment), "limit": _amounts("limit", limit)}
-    return _measure(model, "layer_premium", compute, **layer)
+    return _measure(model, "layer_premium", compute, attachment=attachment, limit=limit)
 
 
 @overload
@@ -123,7 +126,7 @@ def limited_mean(model: Draws | Model, limit: ArrayLike) -> xr.DataArray | Value
     def compute(pricer: Pricer, limit: Floats) -> Floats:
         return pricer.layer(np.zeros_like(limit), limit)
 
-    return _measure(model, "limited_mean", compute, limit=_amounts("limit", limit))
+    return _measure(model, "limited_mean", compute, limit=limit)
 
 
 @overload
@@ -143,7 +146,7 @@ def mean_excess(model: Draws | Model, retention: ArrayLike) -> xr.DataArray | Va
         with np.errstate(invalid="ignore"):
             return np.exp(log_premium - log_survival)
 
-    return _measure(model, "mean_excess", compute, retention=_amounts("retention", retention))
+    return _measure(model, "mean_excess", compute, retention=retention)
 
 
 def table(
@@ -163,10 +166,10 @@ def table(
         var = pricer.value_at_risk(levels)
         return {"VaR": var, "TVaR": pricer.tail_value_at_risk(levels, var)}
 
-    columns = _columns(model, compute, interval)
+    frame = _frame(model, compute, interval, pd.Index(levels, name="p"))
     if isinstance(model, Draws) and (share := model._priceable().infinite_share(1)):
-        columns["infinite_share"] = np.full(levels.size, share)
-    return pd.DataFrame(columns, index=pd.Index(levels, name="p"))
+        frame["infinite_share"] = share
+    return frame
 
 
 @overload
@@ -193,7 +196,7 @@ def return_period(
         with np.errstate(divide="ignore", over="ignore"):
             return 1 / (rates * pricer.survival(amount))
 
-    return _measure(model, "return_period", compute, amount=_amounts("amount", amount))
+    return _measure(model, "return_period", compute, amount=amount)
 
 
 @overload
@@ -222,7 +225,7 @@ def return_level(
         share = 1 / ((rates if rates.size > 1 else rates[0]) * years)
         return pricer.value_at_risk(1 - share, share)
 
-    return _measure(model, "return_level", compute, years=periods)
+    return _measure(model, "return_level", compute, years=years)
 
 
 def limit_factors(
@@ -278,22 +281,28 @@ def limit_factors(
         factor = np.where(tops == base, 1.0, factor)
         return {"payment": payment, "limit_factor": factor, "deductible_credit": credit}
 
-    return pd.DataFrame(_columns(model, compute, interval), index=index)
+    return _frame(model, compute, interval, index)
 
 
-def _columns(
-    model: Draws | Model, compute: Callable[[Pricer], dict[str, Floats]], interval: float
-) -> dict[str, Floats]:
-    """The columns of a table, with intervals if there are draws."""
-    pricer = Pricer(model)
-    columns = compute(pricer)
-    if isinstance(model, Draws):
+def _frame(
+    model: Draws | Model,
+    compute: Callable[[Pricer], dict[str, Floats]],
+    interval: float,
+    index: pd.Index,
+) -> pd.DataFrame:
+    """A table, with intervals if there are draws, and repeated for any rows of a regression."""
+    import pandas as pd
+
+    pricer, labels = Pricer(model), model._coords() if isinstance(model, Draws) else {}
+    if "row" in labels:
+        rows = pd.DataFrame({"row": labels["row"]})
+        index = pd.MultiIndex.from_frame(rows.merge(index.to_frame(index=False), how="cross"))
+    columns = {name: values.reshape(-1, len(index)) for name, values in compute(pricer).items()}
+    if isinstance(model, Draws) and set(labels) != {"row"}:
         own = {} if (estimate := model._estimate()) is None else compute(Pricer(estimate))
-        columns = with_intervals(columns, {name: row[0] for name, row in own.items()}, interval)
-    else:
-        columns = {name: rows[0] for name, rows in columns.items()}
+        columns = with_intervals(columns, own, interval)
     pricer.report()
-    return columns
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
 def _rates(model: Draws | Model, rate: Numbers) -> Floats:
@@ -328,14 +337,41 @@ def _amounts(name: str, values: Numbers) -> Floats:
     return amounts
 
 
-def _measure(model: Any, name: str, compute: Callable[..., Floats], **arguments: Floats) -> Any:
-    pricer = Pricer(model)
+def _by_row(name: str, given: Any, labels: dict[str, np.ndarray]) -> bool:
+    """Whether this argument has a value for each row of a regression."""
+    if "row" not in labels or type(given).__name__ != "Series":
+        return False
+    own = given.index.to_flat_index() if hasattr(given, "index") else labels["row"][: len(given)]
+    if len(given) != len(labels["row"]) or not np.array_equal(own, labels["row"]):
+        raise ValueError(
+            f"{name} is a Series, and so has a value for each row, but its length or its index is "
+            "not that of the rows."
+        )
+    return True
+
+
+def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any) -> Any:
+    """`compute` at the arguments, which are checked by their names."""
+    check = {"p": _levels, "years": partial(checks.floats, "years")}
+    arguments = {key: check.get(key, partial(_amounts, key))(given[key]) for key in given}
+    pricer, labels = Pricer(model), model._coords() if isinstance(model, Draws) else {}
+    by_row = {
+        key: np.tile(arguments.pop(key), len(model._priceable()) // len(given[key]))[:, None]
+        for key in given
+        if _by_row(key, given[key], labels)
+    }
     try:
         arrays = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
     except ValueError:
         shapes = " and ".join(f"{key} {array.shape}" for key, array in arguments.items())
         raise ValueError(f"The shapes of {shapes} do not broadcast.") from None
-    values = compute(pricer, *(array.ravel() for array in arrays.values()))
+    points = max((array.size for array in arrays.values()), default=1)
+    if "row" in labels and points * len(model._priceable()) > _MAX_VALUES:
+        raise ValueError(
+            f"Each row would be priced at all {points:,} amounts, which passes the limit of "
+            f"{_MAX_VALUES:,} values. For one amount for each row, pass a pandas Series."
+        )
+    values = compute(pricer, **by_row, **{key: array.ravel() for key, array in arrays.items()})
     pricer.report()
     if isinstance(model, Draws):
         return model._label(name, values, arrays)

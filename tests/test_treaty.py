@@ -223,3 +223,20 @@ def test_refusals(call, message):
 def test_layers_that_touch_but_for_rounding_do_not_overlap():
     year = treaty.annual(stats.poisson(2), stats.expon(), [Layer(0.1, 0.2), Layer(0.3, np.inf)])
     assert year.net.mean() == pytest.approx(2 * (1 - np.exp(-0.1)))
+
+
+def test_an_odd_point_mass_in_a_layer_leaves_its_chances_right():
+    loss = ed.ErlangMixture([0.6, 0.4], [1, 5], 1e5).with_point_masses({223_457: 0.3})
+    losses, years = simulated_years(stats.poisson(0.5), loss, 400_000)
+    total = np.bincount(years, np.clip(losses - 1e5, 0, 2.5e5), 400_000)
+    for terms, name, right in [
+        ({"reinstatements": []}, "p_exhaust", np.mean(total >= 2.5e5)),
+        ({"aggregate_deductible": 2.5e5}, "p_attach", np.mean(total > 2.5e5)),
+    ]:
+        table = treaty.annual(stats.poisson(0.5), loss, Layer(1e5, 2.5e5, **terms)).table()
+        assert table[name].iloc[0] == pytest.approx(right, abs=0.002)
+
+
+def test_totals_can_be_priced_again_and_again(boot):
+    totals = ed.compound(stats.poisson(5), boot)
+    assert_array_equal(risk.value_at_risk(totals, [0.9]), risk.value_at_risk(totals, [0.9]))

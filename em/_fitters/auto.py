@@ -14,6 +14,7 @@ from erlmix_dist._model.logs import log, normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD, Record
+from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
@@ -37,6 +38,7 @@ from erlmix_dist.em._search.stable import AGREEMENT, Ladder, rung_of, stable_lad
 from erlmix_dist.em._search.ties import resolution_floor
 
 _LEAST_ROWS = 0.25  # a component that expects fewer below the threshold served only the tail
+_STRONG_EVIDENCE = 10.0  # in log-likelihood, for a finite end
 _TAIL_PARAMETERS = 3  # the threshold, xi and sigma
 
 
@@ -65,10 +67,8 @@ def fit_auto(
     >>> print(fit.dist.atoms, round(fit.dist.xi, 1))
     {0.0: 0.2} 0.4
     """
-    if not isinstance(xi_penalty, bool | np.bool_):
-        raise ValueError(f"xi_penalty must be True or False, not {xi_penalty!r}.")
-    data = as_observations(data, lower, upper)
-    return fit_automatically(data, bool(xi_penalty), None, choose_places(data, "auto"))
+    xi_penalty, data = checks.flag("xi_penalty", xi_penalty), as_observations(data, lower, upper)
+    return fit_automatically(data, xi_penalty, None, choose_places(data, "auto"))
 
 
 def fit_automatically(
@@ -83,41 +83,43 @@ def fit_automatically(
     It also passes `doubt`, to draw what resampling cannot vary: the penalty's centre, and whether
     the tail only starts at a higher threshold.
     """
-    merged, drawn = merged_rows(data), _Doubt() if doubt is None else _Doubt.draw(doubt)
+    merged, drawn = merged_rows(data), Doubt() if doubt is None else Doubt.draw(doubt)
     solution = with_point_masses(
         merged, places, lambda rows: _choose(rows, xi_penalty, theta_floor, drawn)
     )
     solution = remodelled(solution, solution.model, merged)  # the search read ties as rounding
     report_tail(solution.model)
     check_largest_losses(solution.model, merged, "Look at plots.overview(fit).")
-    solution = replace(solution, notes=(*_notes_on_masses(merged, solution.model), *solution.notes))
+    solution = replace(solution, notes=(*notes_on_masses(merged, solution.model), *solution.notes))
     settings = {"xi_penalty": xi_penalty, "theta_floor": solution.theta_floor}
     settings |= new_settings(False, solution.model.places)
     return make_fit("fit_auto", data, solution, settings, "aic")
 
 
 @dataclass(frozen=True)
-class _Doubt:
+class Doubt:
     """A replicate's own assumptions about the tail, spread as a posterior's are."""
 
     usual_xi: float = USUAL_XI
     higher: float | None = None  # how far up the rungs above the chosen one, from 0 to 1
 
     @classmethod
-    def draw(cls, rng: np.random.Generator) -> "_Doubt":
+    def draw(cls, rng: np.random.Generator) -> "Doubt":
         place = rng.uniform(-1, 1)
         return cls(rng.normal(USUAL_XI, USUAL_XI_SD), place if place >= 0 else None)
 
 
 def _choose(
-    exact: MergedRows, xi_penalty: bool, theta_floor: float | None, doubt: _Doubt
+    exact: MergedRows, xi_penalty: bool, theta_floor: float | None, doubt: Doubt
 ) -> Solution:
     """The continuous part. A mixture is fitted to all the losses, even if a tail then takes over
     the largest: a body that was fitted only up to the threshold would be unsteady there."""
     check_identified(exact)
     merged = as_rounded(exact)[0]
     floor = resolution_floor(exact) if theta_floor is None else theta_floor
-    form = Form(False, True, floor, xi_penalty, open_ended=True, usual_xi=doubt.usual_xi)
+    form = Form(
+        False, True, floor, xi_penalty, end_evidence=_STRONG_EVIDENCE, usual_xi=doubt.usual_xi
+    )
     chooser = _Chooser(merged, form, doubt.higher)
     solution = chooser.choose(chooser.mixture())
     if solution.limited:
@@ -128,6 +130,14 @@ def _choose(
         )
     notes = (*solution.notes, *(_report_penalty(solution) if xi_penalty else ()))
     return replace(solution, theta_floor=floor, notes=notes)
+
+
+def choose_shape(residuals: MergedRows, xi_penalty: bool, doubt: Doubt) -> LossModel:
+    """The same choice for a regression's Z, which never has a finite end."""
+    check_identified(residuals)
+    form = Form(False, True, resolution_floor(residuals), xi_penalty, math.inf, doubt.usual_xi)
+    chooser = _Chooser(residuals, form, doubt.higher)
+    return chooser.choose(chooser.mixture()).model
 
 
 def _report_penalty(solution: Solution) -> list[str]:
@@ -155,7 +165,7 @@ class _Chooser:
 
     merged: MergedRows
     form: Form
-    higher: float | None = None  # as in `_Doubt`
+    higher: float | None = None  # as in `Doubt`
 
     def _score(self, solution: Solution) -> float:
         tail = solution.model.tail
@@ -290,7 +300,8 @@ def _noted(solution: Solution, note: str) -> Solution:
     return replace(solution, notes=(note, *solution.notes))
 
 
-def _notes_on_masses(merged: MergedRows, model: LossModel) -> list[str]:
+def notes_on_masses(merged: MergedRows, model: LossModel) -> list[str]:
+    """Why there are point masses, for a summary."""
     places, notes = model.places, []
     if 0 in places:
         notes.append("Zeros are a point mass, because a density gives them no probability.")

@@ -7,6 +7,7 @@ import numpy as np
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Observations, merged_rows, notes_on
 from erlmix_dist._distributions.erlang import distribution_of
+from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
@@ -49,6 +50,17 @@ def check_identified(merged: MergedRows) -> None:
         )
 
 
+def data_reach(model: LossModel, merged: MergedRows) -> tuple[float, bool, float]:
+    """The `horizon`, `open_ended` and `cap` of a `Provenance`."""
+    # The data thin out where fewer than one of the rows that could show a loss would.
+    exposure, reach, thin = merged.complete_size(model).item(), merged.reach, np.inf
+    if merged.upper == np.inf:
+        thin = model.quantile(1 - 1 / exposure, 1 / exposure).item()
+    hidden = merged.intervals[merged.intervals.right == np.inf].counts.sum()
+    open_ended = bool(hidden > 0 and math.exp(model.logsf(reach).item()) * exposure > 5)
+    return min(reach, thin * (1 + 1e-9)), open_ended, merged.cap
+
+
 def make_fit(
     method: str, data: Observations, solution: Solution, settings: Record, criterion: str = "bic"
 ) -> Fit:
@@ -65,14 +77,8 @@ def make_fit(
             ConvergenceWarning,
         )
     check_exposure(model, merged)
-    # The data thin out where fewer than one of the rows that could show a loss would.
-    exposure, reach = merged.complete_size(model).item(), merged.reach
-    thin = model.quantile(1 - 1 / exposure, 1 / exposure).item() if dist.upper == np.inf else np.inf
-    hidden = merged.intervals[merged.intervals.right == np.inf].counts.sum()
-    open_ended = bool(hidden > 0 and math.exp(model.logsf(reach).item()) * exposure > 5)
-    horizon, path, profile = min(reach, thin * (1 + 1e-9)), solution.path, solution.profile
-    limit = merged.intervals[merged.intervals.right == np.inf].left.max(initial=0.0)
-    cap, notes = float(limit) if limit >= reach else 0.0, (*notes_on(data), *solution.notes)
+    horizon, open_ended, cap = data_reach(model, merged)
+    path, profile, notes = solution.path, solution.profile, (*notes_on(data), *solution.notes)
     return Fit(
         dist=dist,
         data=data,

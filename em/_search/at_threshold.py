@@ -26,8 +26,6 @@ from erlmix_dist.em._engine.tail import TAIL_SPAN, TailData, tail_shares
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.selection import Selection, make_optimiser, select
 
-_STRONG_EVIDENCE = 10.0  # in log-likelihood, for a finite end
-
 
 @dataclass(frozen=True)
 class Form:
@@ -37,7 +35,7 @@ class Form:
     separate: bool = False
     theta_floor: float = 0.0
     xi_penalty: bool = False
-    open_ended: bool = False  # whether xi is 0, rather than negative, short of strong evidence
+    end_evidence: float = 0.0  # xi is 0, rather than negative, unless that gains this much
     usual_xi: float = USUAL_XI  # where the penalty pulls
 
 
@@ -136,9 +134,9 @@ class AtThreshold:
             if self.form.pareto
             else rows.fit_gpd(self.xi, self.sigma)
         )
-        if self.form.open_ended and found[0] < 0:
+        if self.form.end_evidence and found[0] < 0:
             exponential = rows.fit_exponential(found[1])
-            if rows.loglik(*found[:2]) - rows.loglik(*exponential[:2]) < _STRONG_EVIDENCE:
+            if rows.loglik(*found[:2]) - rows.loglik(*exponential[:2]) < self.form.end_evidence:
                 found = exponential
         self.xi, self.sigma, self.converged = found
         self.rows = rows

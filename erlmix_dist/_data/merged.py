@@ -69,6 +69,12 @@ class MergedRows:
         """The amount that the largest loss is known to reach."""
         return float(max(self.values[-1:].max(initial=0), self.intervals.left.max(initial=0)))
 
+    @property
+    def cap(self) -> float:
+        """The highest policy limit, if no loss is known beyond it, and otherwise 0."""
+        limit = float(self.intervals.left[self.intervals.right == np.inf].max(initial=0.0))
+        return limit if limit >= self.reach else 0.0
+
     def signed_spans(self) -> Spans:
         """The intervals, and then the windows with negative counts, as the likelihood adds them."""
         seen, windows = self.intervals, self.windows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from scipy.stats import CensoredData
 
 from erlmix_dist._data.bands import close_gaps
 from erlmix_dist._data.empirical import Empirical, estimate
-from erlmix_dist._data.merged import MergedRows, distinct_pairs, merge
+from erlmix_dist._data.merged import MergedRows, distinct_pairs, informative, merge
 from erlmix_dist._distributions.base import (
     AtomicDistribution,
     HasDistribution,
@@ -105,6 +105,7 @@ class Observations:
     upper: Floats
     counts: Floats
     _printed: _Printed | None = None
+    _index: Any = None  # of the pandas column that the amounts came from
 
     def __init__(
         self,
@@ -135,6 +136,7 @@ class Observations:
             resolution=resolution,
         )
         left = _column("values", values)
+        self._keep_index(values)
         _refuse_impossible_amounts("The value", left)
         low, high = self._windows(lower, upper, left.size)
         left = right = _onto_bounds(left, low, high)
@@ -183,6 +185,7 @@ class Observations:
     ) -> None:
         checks.same_index(left=left, right=right, lower=lower, upper=upper, counts=counts)
         start = _column("left", left)
+        self._keep_index(left)
         start[start == -np.inf] = 0.0
         _refuse_impossible_amounts("left", start)
         end = _per_row("right", right, start.size, "Use inf for a right-censored row.")
@@ -198,6 +201,10 @@ class Observations:
             start = np.where(start >= low, np.maximum(wider, low), start)
             end = np.where(end <= high, np.minimum(longer, high), end)
             self._finish(*_within_windows(start, end, low, high), low, high, counts)
+
+    def _keep_index(self, column: Any) -> None:
+        if hasattr(getattr(column, "index", None), "equals"):
+            object.__setattr__(self, "_index", column.index)
 
     @staticmethod
     def _windows(lower: Numbers, upper: Numbers, rows: int) -> tuple[Floats, Floats]:
@@ -246,7 +253,7 @@ class Observations:
 
     def __reduce__(self) -> tuple[Any, ...]:
         columns = (self.left, *(compact(getattr(self, name)) for name in COLUMNS[1:]))
-        return restore, columns, {"_printed": self._printed}
+        return restore, columns, {"_printed": self._printed, "_index": self._index}
 
     def __len__(self) -> int:
         return self.left.size
@@ -274,8 +281,14 @@ class Observations:
         """The exact log-likelihood, given each row's own window.
 
         `dist` is a `Fit`, or any continuous SciPy distribution of positive values. A loss on one
-        of its point masses counts by that probability, and any other by the density.
+        of its point masses counts by that probability, and any other by the density. It may also
+        be a regression's prediction with a row for each of these.
         """
+        if hasattr(dist, "_sizes") and list(dist._sizes()) == ["row"]:
+            if len(batch := cast(Any, dist)._priceable()) != len(self):
+                raise ValueError(f"There are {len(self):,} rows, but {len(batch):,} predictions.")
+            refuse_zeros(self, batch.places)
+            return rowwise_loglik(self, batch)
         given = unwrapped(dist)
         if any(isinstance(d, AtomicDistribution) for d in (given, getattr(given, "dist", None))):
             raise ValueError(
@@ -310,6 +323,11 @@ def merged_rows(data: Observations) -> MergedRows:
 def empirical(data: Observations) -> Empirical:
     """The data's own estimate of the distribution."""
     return data._empirical
+
+
+def index_of(data: Observations) -> Any:
+    """The pandas index of its amounts, or None."""
+    return data._index
 
 
 def refuse_zeros(data: Observations, places: Floats | tuple[()] = ()) -> None:
@@ -355,6 +373,16 @@ def pointwise_loglik(data: Observations, model: LossModel) -> Floats:
         block[:, ~exact] = some.log_between(data.left[~exact], data.right[~exact])
         block -= some.log_between(lower, upper, closed=True)[:, which]
     return out
+
+
+def rowwise_loglik(data: Observations, model: LossModel, block: slice = slice(None)) -> float:
+    """The log-likelihood of these rows, for a batch that has a draw for each."""
+    left, right, lower, upper, counts = (getattr(data, name)[block, None] for name in COLUMNS)
+    exact = left == right
+    seen = np.where(exact, model.logpdf(left), model.log_between(left, right))
+    used = informative(left, right, lower, upper, counts)
+    window = model.log_between(lower, upper, closed=True)[used]
+    return float(counts[used] @ (seen[used] - window)) if (window > -np.inf).all() else -np.inf
 
 
 def compact(column: Floats) -> Floats:

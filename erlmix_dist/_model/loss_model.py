@@ -85,11 +85,11 @@ class LossModel(WithMasses):
         """With these point masses in place of its own. Each is given once or for each draw."""
         return replace(self, masses=PointMasses.of(len(self), places, log_probabilities, log_rest))
 
-    def rescaled(self, factor: float) -> LossModel:
-        """The model of `factor` times the loss."""
+    def rescaled(self, factor: Numbers) -> LossModel:
+        """The model of `factor` times the loss. Without point masses it may differ by draw."""
         body, tail, masses = self.body, self.tail, self.masses
         return LossModel(
-            body._replace(scales=factor * body.scales),
+            body._replace(scales=np.reshape(factor, (-1, 1)) * body.scales),
             factor * self.lower,
             factor * self.upper,
             tail and tail._replace(threshold=factor * tail.threshold, sigma=factor * tail.sigma),

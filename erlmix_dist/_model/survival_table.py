@@ -186,6 +186,18 @@ class SurvivalTable(WithMasses):
             out[i] = np.diff(edges) @ heights @ weights
         return out
 
+    def _far_moment(self, power: int, guess: float) -> float:
+        """That of the excess over the last knot. It is the GPD's `guess`, unless an exact moment
+        says otherwise by more than the table's error explains, as for a wide lognormal."""
+        end, left = self.x[-1:], self.sf[-1]
+        if power * self.xi < 0.4 or not 0 < (known := self.exact(power)) < math.inf:
+            return guess
+        rest = known - self._layer_within(np.zeros(1), end, power)[0]
+        for i in range(1, power):
+            lower = np.exp(self.beyond.log_layer(end, np.inf, i)).item() if self.beyond else 0.0
+            rest -= math.comb(power, i) * end[0] ** (power - i) * left * self._far_moment(i, lower)
+        return max(rest, 0.0) / left if abs(rest - left * guess) > 3 * self.error * known else guess
+
     def _layer_beyond(self, attachment: Floats, top: Floats, power: int) -> Floats:
         """The rest, by the binomial expansion about the last knot."""
         if not self._past_end(top) or self.beyond is None:
@@ -194,6 +206,8 @@ class SurvivalTable(WithMasses):
         below, out = start - attachment, np.zeros(attachment.shape)
         for i in range(1, power + 1):
             moment = np.exp(self.beyond.log_layer(start, np.maximum(top, start), i)[0])
+            if (whole := (start == self.x[-1]) & (top >= self.top)).any():
+                moment[whole] = self._far_moment(i, moment[whole][0])
             factor = math.comb(power, i) * below ** (power - i)
             out += factor * np.where(factor > 0, moment, 0.0)
         return self.sf[-1] * out

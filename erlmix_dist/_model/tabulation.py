@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from erlmix_dist._model.foreign import Foreign
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._model.with_masses import WithMasses
@@ -15,6 +16,7 @@ from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 
 _ROUNDS = 12
+_TRUSTED = 1e-10
 _LARGEST = 1e150  # so that an area does not overflow
 
 
@@ -32,7 +34,7 @@ def _survival(model: WithMasses, x: Floats, closed: bool = False) -> Floats:
     """As `model.log_between` gives it, but with less overhead for each point mass."""
     if isinstance(model, SurvivalTable):
         return model.survival(x, closed)
-    out = np.exp(model.continuous.log_between(x, np.inf)[0] + model.log_rest[0])
+    out = np.exp(np.fmax(model.continuous.log_between(x, np.inf)[0], -np.inf) + model.log_rest[0])
     if model.masses is None:
         return out
     above = np.append(np.cumsum(np.exp(model.masses.log_probabilities[0, ::-1]))[::-1], 0.0)
@@ -67,7 +69,7 @@ def _refined(
     The middle of each panel is moved so that the panel's area is that of Simpson's rule. So the
     mean is far more accurate than the tolerance, which matters once it is multiplied by a count.
     """
-    left, right, done = knots[:-1], knots[1:], []
+    left, right, done, most = knots[:-1], knots[1:], [], knots.size + 50 / math.sqrt(tolerance)
     for turn in range(_ROUNDS + 1):
         middle = (left + right) / 2
         first, half, last = _survival(model, np.concatenate([left, middle, right])).reshape(3, -1)
@@ -79,6 +81,7 @@ def _refined(
         settled = (
             (parts <= 1) | (first < floor) | (right - left < 1e-11 * right) | (turn == _ROUNDS)
         )
+        settled |= left.size > most  # what is left by then is SciPy's rounding, not shape
         half = np.clip(half + bend / 3, last, first)
         done.append(np.array([left, middle, right, first, half, last])[:, settled])
         if settled.all():
@@ -113,6 +116,19 @@ def _tail_shape(model: WithMasses, level: float) -> float:
     return xi
 
 
+def _continued(model: Foreign, tolerance: float) -> WithMasses:
+    """Many SciPy distributions work out P(X > x) as 1 - cdf, which is noise in the far tail. Such
+    a one is tabulated as far as it can be trusted, and goes on as a GPD."""
+    with np.errstate(all="ignore"):
+        far = model.quantile(np.ones(1), np.array([1e-20]))[0]
+        if model.support()[1] < math.inf or 0.5 < _survival(model, far)[0] / 1e-20 < 2:
+            return model
+    knots = _first_knots(model, 0.0, math.inf, 1.0, _TRUSTED)
+    x, sf = _refined(model, knots, tolerance, 1.0, _TRUSTED / tolerance / 1e4)
+    exact, xi = partial(paid_moment, model, WHOLE), _tail_shape(model, 10 * _TRUSTED)
+    return SurvivalTable(x, np.minimum.accumulate(sf), xi, exact=exact)
+
+
 def paid_moment(model: WithMasses, bands: Sequence[Band], power: int) -> float:
     """The exact raw moment of what the bands pay together."""
     total, before = 0.0, 0.0
@@ -131,6 +147,8 @@ def tabulate(
 
     An unlimited band is followed a little beyond the share `depth` of the losses that reach it.
     """
+    exact = partial(paid_moment, model, tuple(bands))
+    model = _continued(model, tolerance) if isinstance(model, Foreign) else model
     xs, sfs, paid, xi, end = [np.zeros(1)], [np.ones(1)], 0.0, 0.0, model.support()[1]
     for start, width in bands:
         low, high = onto([start, start + width], model.places).tolist()
@@ -156,4 +174,4 @@ def tabulate(
         xs, sfs = [*xs, np.array([paid])], [*sfs, np.zeros(1)]
     error = model.error if isinstance(model, SurvivalTable) else 0.0
     x, sf = np.concatenate(xs), np.minimum.accumulate(np.concatenate(sfs))
-    return SurvivalTable(x, sf, xi, paid, error, partial(paid_moment, model, tuple(bands)))
+    return SurvivalTable(x, sf, xi, paid, error, exact)

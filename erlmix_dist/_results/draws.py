@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from erlmix_dist._distributions.base import ModelDistribution
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
@@ -18,7 +17,10 @@ if TYPE_CHECKING:
 
 
 class Draws(ABC):
-    """Draws of a distribution's parameters, which every `risk` function accepts."""
+    """Draws of a distribution's parameters, which every `risk` function accepts.
+
+    A last dimension called "row" is not one of uncertainty: it holds the rows of a regression.
+    """
 
     @abstractmethod
     def _priceable(self) -> Any:
@@ -31,7 +33,11 @@ class Draws(ABC):
     def _sizes(self) -> dict[str, int]:
         return {name: len(labels) for name, labels in self._coords().items()}
 
-    def _estimate(self) -> ModelDistribution | None:
+    def _require_one_row(self, purpose: str) -> None:
+        if rows := self._sizes().get("row"):
+            raise ValueError(f"{purpose} is for one row, but there are {rows:,}. Choose one: [0].")
+
+    def _estimate(self) -> Any:
         """The model that gives point estimates, or None to use the draws' median."""
         return None
 
@@ -46,12 +52,13 @@ class Draws(ABC):
         return distribution_of(self._priceable()[self._position(index)])
 
     def _label(self, name: str, values: Floats, arguments: dict[str, Floats]) -> xr.DataArray:
+        """Values of shape (draws, points), with the arguments that the points stand for."""
         import xarray as xr
 
         sizes = self._sizes()
         first, shape = next(((key, array.shape) for key, array in arguments.items()), (name, ()))
         dims = [first] if len(shape) == 1 else [f"{first}_dim_{i}" for i in range(len(shape))]
-        coords: dict[str, Any] = self._coords()
+        coords: dict[str, Any] = {**self._coords()}
         coords |= {key: (dims, np.array(array)) for key, array in arguments.items()}
         shaped = values.reshape((*sizes.values(), *shape))
         return xr.DataArray(shaped, dims=[*sizes, *dims], coords=coords, name=name)

@@ -140,7 +140,7 @@ class Fit:
     def summary(self) -> str:
         """The fit as text to read or paste into a report."""
         rows = None if self.data is None else merged_rows(self.data).describe()
-        return _Text(summarise(self, self._provenance, rows))
+        return Text(summarise(self, self._provenance, rows))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -152,7 +152,7 @@ class Fit:
         return caution(model_of(self.dist), self._provenance, self.method, reach)
 
 
-class _Text(str):
+class Text(str):
     """Text that shows as it reads at an interactive prompt."""
 
     __slots__ = ()

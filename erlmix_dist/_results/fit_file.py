@@ -12,7 +12,8 @@ from erlmix_dist._distributions.base import arguments_of
 from erlmix_dist._distributions.erlang import ErlangFamily, ErlangGPD, ErlangMixture, LogShares
 from erlmix_dist._support.version import __version__
 
-FORMAT, VERSION = "erlmix-dist fit", 2
+FIT, REGRESSION = "erlmix-dist fit", "erlmix-dist regression"
+VERSIONS = {FIT: 2, REGRESSION: 1}
 T = TypeVar("T")
 
 
@@ -41,7 +42,7 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
 
 
-def dumps(dist: ErlangFamily, rest: dict[str, Any]) -> str:
+def dumps(dist: ErlangFamily, rest: dict[str, Any], kind: str = FIT) -> str:
     """The file's text, from the distribution and the fit's other fields."""
     parameters = arguments_of(dist)
     distribution = {
@@ -53,14 +54,16 @@ def dumps(dist: ErlangFamily, rest: dict[str, Any]) -> str:
     if dist.atoms:
         distribution["point_masses"] = list(dist.atoms.items())
     # The first version is written wherever it can hold the fit, so that older installs open it.
-    version = VERSION if dist.atoms or np.ndim(dist.theta) else 1
+    version = VERSIONS[kind] if dist.atoms or np.ndim(dist.theta) else 1
     content = encode({"distribution": distribution, **rest})
-    header = {"format": FORMAT, "format_version": version, "written_by": __version__}
+    header = {"format": kind, "format_version": version, "written_by": __version__}
     document = {**header, "sha256": _checksum(content), "fit": content}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def loads(text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T]) -> T:
+def loads(
+    text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T], kind: str = FIT
+) -> T:
     """What `build` makes of the distribution and the rest. `name` is for error messages."""
     try:
         document = json.loads(text)
@@ -68,15 +71,15 @@ def loads(text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T])
         raise ValueError(
             f"{name} is damaged, or is not a saved fit: it is not JSON ({error})."
         ) from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f'{name} is not a saved fit: it lacks "format": "{FORMAT}".')
-    version = document.get("format_version")
-    if isinstance(version, int) and version > VERSION:
+    if not isinstance(document, dict) or document.get("format") != kind:
+        raise ValueError(f'{name} is not a saved fit: it lacks "format": "{kind}".')
+    version, newest = document.get("format_version"), VERSIONS[kind]
+    if isinstance(version, int) and version > newest:
         raise ValueError(
             f"{name} has format version {version}, which is newer than this erlmix-dist reads "
-            f"({VERSION}). Upgrade the package."
+            f"({newest}). Upgrade the package."
         )
-    if version not in range(1, VERSION + 1) or document.get("sha256") != _checksum(
+    if version not in range(1, newest + 1) or document.get("sha256") != _checksum(
         document.get("fit")
     ):
         raise ValueError(f"{name} is damaged or was edited: it does not match its checksum.")
@@ -87,5 +90,5 @@ def loads(text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T])
         parameters["weights"] = LogShares(np.array(parameters.pop("log_truncated_weights"), float))
         parameters["point_masses"] = dict(parameters.get("point_masses", ()))
         return build(family(**parameters), content)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is damaged: {type(error).__name__}: {error}") from None

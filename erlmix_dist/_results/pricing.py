@@ -56,6 +56,8 @@ def priceable_of(model: Any) -> Priceable:
         return _Moved(model.dist._priceable(), loc, scale)
     if (foreign := any_model_of(model)) is not None:
         return foreign
+    if hasattr(model, "predict"):
+        raise TypeError("A regression has a distribution for each row. Price its predict(rows).")
     raise TypeError(
         "model must be a distribution, a Fit, Observations, a Bootstrap or "
         f"a Posterior, not {type(model).__name__}. Wrap raw losses in Observations(losses)."

@@ -32,12 +32,8 @@ def summarise(fit: Any, origin: Provenance, rows: str | None) -> str:
             f"xi {dist.xi:.4g}, sigma {dist.sigma:,.6g}"
         )
     if dist.atoms:
-        lines.append(_point_masses(dist.atoms))
-    if origin.notes:
-        lines += ["", "What was chosen, and why:"]
-        lines += [
-            textwrap.fill(n, 96, initial_indent="- ", subsequent_indent="  ") for n in origin.notes
-        ]
+        lines.append(describe_point_masses(dist.atoms))
+    lines += describe_notes(origin.notes)
     if has_body:
         lines += ["", *_components(dist)]
     if fit.method in ("fit", "fit_splice") and len(origin.path) > 1:
@@ -51,7 +47,14 @@ def summarise(fit: Any, origin: Provenance, rows: str | None) -> str:
     return "\n".join(lines)
 
 
-def _point_masses(atoms: dict[float, float]) -> str:
+def describe_notes(notes: tuple[str, ...]) -> list[str]:
+    """As a list under a heading, if there are any."""
+    items = [textwrap.fill(n, 96, initial_indent="- ", subsequent_indent="  ") for n in notes]
+    return ["", "What was chosen, and why:", *items] if items else []
+
+
+def describe_point_masses(atoms: dict[float, float]) -> str:
+    """The largest, on one line."""
     shown = sorted(sorted(atoms, key=lambda at: -atoms[at])[:_MOST_MASSES])
     listed = "; ".join(f"{atoms[at]:.2%} at {at:,.10g}" for at in shown)
     more = len(atoms) - len(shown)

@@ -116,6 +116,13 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(checked)
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
     """One of the options, in any letter case."""
     if not isinstance(value, str) or value.lower() not in options:

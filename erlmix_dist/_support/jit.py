@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
@@ -57,6 +58,19 @@ def jit_sums(function: F) -> F:
 def jit_inline(function: F) -> F:
     """Compile a small function into the loops that call it."""
     return _compile(function, fastmath={"contract"}, forceinline=True)
+
+
+@cache
+def for_any_array(kernel: Any, *ndims: int) -> Any:
+    """The kernel, compiled once for read-only arrays, which serves writable ones too.
+
+    PyTensor mixes the two freely, and each mix would otherwise be compiled afresh. An argument of
+    0 dimensions is a flag.
+    """
+    arrays = [numba.types.Array(numba.float64, ndim, "C", readonly=True) for ndim in ndims]
+    kernel.compile(tuple(array if array.ndim else numba.boolean for array in arrays))
+    kernel.disable_compile()
+    return kernel
 
 
 @contextmanager

@@ -40,10 +40,10 @@ class ExactAtoms:
         held = np.flatnonzero(masses > floor)
         return self.unit * (held + 1.0), masses[held]
 
-    def blurred(self, step: float, size: int) -> Floats:
+    def blurred(self, step: float, size: int, offset: int) -> Floats:
         """What these years add to the survival function on an ordinary grid."""
         cells = [matched_cells(term.loss, step, size) for term in self.terms]
-        return lattice_survival([t.number for t in self.terms], cells, size, missing=self.missing)
+        return lattice_survival([t.number for t in self.terms], cells, size, offset, self.missing)
 
 
 def _common_unit(unit: float, place: float, finest: float) -> float:
@@ -66,18 +66,24 @@ def _on_lattice(loss: SurvivalTable, unit: float) -> tuple[SurvivalTable, float]
     return SurvivalTable(x, sf, top=float(x[-1])), missing
 
 
+def ranked_places(terms: Sequence[Term]) -> list[float]:
+    """The point masses above 0. A limit comes first, since annual terms are multiples of it, and
+    then the heaviest."""
+    places, masses = map(np.concatenate, zip(*(term.loss.atoms for term in terms), strict=True))
+    masses = masses + np.isin(places, [term.loss.top for term in terms])
+    return [at for at in places[np.argsort(-masses)[:_MOST_PLACES]].tolist() if at > 0]
+
+
 def exact_atoms(terms: Sequence[Term], reach: float, floor: float) -> ExactAtoms | None:
     """None if there are no such years to speak of. `reach` is a total that is seldom passed.
 
-    The heaviest places come first. One that shares no usable unit with them is left to the grid.
+    A place that shares no usable unit with those that rank before it is left to the grid.
     """
-    places, masses = map(np.concatenate, zip(*(term.loss.atoms for term in terms), strict=True))
-    heaviest = [at for at in places[np.argsort(-masses)[:_MOST_PLACES]].tolist() if at > 0]
-    if not heaviest:
+    if not (places := ranked_places(terms)):
         return None
-    reach = min(reach, sum(term.number.large for term in terms) * max(heaviest))
-    unit = heaviest[0]
-    for place in heaviest[1:]:
+    reach = min(reach, sum(term.number.large for term in terms) * max(places))
+    unit = places[0]
+    for place in places[1:]:
         unit = _common_unit(unit, place, 4 * reach / _MAX_POINTS) or unit
     losses, missing = zip(*(_on_lattice(term.loss, unit) for term in terms), strict=True)
     counts, size = [term.number for term in terms], int(min(reach / unit, _MAX_POINTS)) + 16

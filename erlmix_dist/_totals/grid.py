@@ -10,13 +10,14 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from erlmix_dist._model.survival_table import Moments, SurvivalTable, thinned
 from erlmix_dist._model.tabulation import WHOLE, Band, tabulate
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.types import Floats
 from erlmix_dist._totals.counts import Count
-from erlmix_dist._totals.exact_atoms import ExactAtoms, exact_atoms
+from erlmix_dist._totals.exact_atoms import ExactAtoms, exact_atoms, ranked_places
 from erlmix_dist._totals.lattice import (
     Term,
     cell_means,
@@ -87,7 +88,7 @@ class _Ladder:
     @cached_property
     def start(self) -> float:
         """Where the grids start. With many losses, that is far above 0."""
-        if self.log_nothing > -1000 or self.atoms is not None:
+        if self.log_nothing > -1000:
             return 0.0
         return sum(
             least_total(count, (loss.x[1:] + loss.x[:-1]) / 2, -np.diff(loss.sf), self.reach)
@@ -96,13 +97,9 @@ class _Ladder:
 
     @cached_property
     def width(self) -> float:
-        """Of the first rung. A power of 2 times the heaviest point mass keeps that on the grids."""
-        places, masses = map(np.concatenate, zip(*(t.loss.atoms for t in self.terms), strict=True))
-        width = self.reach - self.start
-        if not (places > 0).any():
-            return width
-        unit = places[places > 0][masses[places > 0].argmax()]
-        return unit * 2.0 ** math.ceil(math.log2(width / unit))
+        """Of the first rung. A power of 2 times the chief point mass keeps that on the grids."""
+        width, places = self.reach - self.start, ranked_places(self.terms)
+        return places[0] * 2.0 ** math.ceil(math.log2(width / places[0])) if places else width
 
     def rung(self, width: float, points: int) -> tuple[Floats, Floats]:
         """The middles of the cells up to start + width, and the survival function there."""
@@ -120,7 +117,7 @@ class _Ladder:
         sf = lattice_survival([term.number for term in self.terms], cells, size, offset)
         x = step * (offset + 0.5 + np.arange(size))
         if self.atoms is not None and x[0] < self.atoms.end and self.atoms.unit / step % 1:
-            exact = self.atoms.at(x) - self.atoms.blurred(step, size)
+            exact = self.atoms.at(x) - self.atoms.blurred(step, size, offset)
             sf += np.where(x < self.atoms.end, exact, 0.0)
         return x, sf
 
@@ -140,6 +137,8 @@ class _Ladder:
             rungs.append(self.rung(width, points if left > 1e-6 * self.positive else points // 2))
         ends = [0.0, *(x[-1] for x, _ in rungs[:-1])]
         x, sf = np.hstack([np.array(r)[:, r[0] > end] for r, end in zip(rungs, ends, strict=True)])
+        # A grid rings around a point mass that it blurs. This smooths that, and keeps the area.
+        sf = isotonic_regression(sf, weights=np.gradient(x), increasing=False).x
         return self._finished(*self._with_jumps(np.r_[0.0, x], np.r_[self.positive, sf]))
 
     def _with_jumps(self, x: Floats, sf: Floats) -> tuple[Floats, Floats]:

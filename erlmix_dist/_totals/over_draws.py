@@ -108,6 +108,7 @@ def model_in(name: str, thing: Any) -> WithMasses:
 
 def models_in(draws: Draws) -> list[WithMasses]:
     """The model of each draw."""
+    draws._require_one_row("A total")
     batch = draws._priceable()
     return [batch[i] for i in range(len(batch))]
 

@@ -227,3 +227,28 @@ def test_a_grid_past_the_limit_is_refused_before_it_is_allocated():
 def test_refusals(count, loss, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ed.compound(count, loss)
+
+
+@pytest.mark.parametrize(
+    ("count", "loss"),
+    [
+        (stats.poisson(2), A.with_point_masses({1.23456789: 0.5, 2.718281828: 0.45})),
+        (stats.poisson(3), stats.mielke(2, 1.5)),
+        (stats.poisson(3), stats.foldnorm(2)),
+    ],
+    ids=["amounts with no common unit", "a noisy heavy tail", "a noisy light tail"],
+)
+def test_awkward_losses_match_simulation(count, loss):
+    losses, years = simulated_years(count, loss, 50_000)
+    assert_same_distribution(ed.compound(count, loss), np.bincount(years, losses, 50_000))
+
+
+@pytest.mark.parametrize(("rate", "limit"), [(1e4, 0.1), (1e5, 0.01)])
+def test_many_losses_in_a_thin_layer(rate, limit):
+    total = ed.compound(stats.poisson(rate), splice().layer(0, limit))
+    assert total.ppf(0.995) == pytest.approx(limit * stats.poisson.ppf(0.995, rate), rel=2e-3)
+
+
+def test_a_second_moment_that_lies_far_out_is_right():
+    total = ed.compound(stats.poisson(3), stats.lognorm(3.5))
+    assert risk.stop_loss(total, 1, moment=2) == pytest.approx(total.moment(2), rel=1e-6)

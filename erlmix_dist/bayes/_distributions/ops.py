@@ -17,12 +17,12 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from erlmix_dist._support.jit import jit
+from erlmix_dist._kernels.term_blocks import NO_TABLE, power_table
+from erlmix_dist._kernels.terms import log_terms
+from erlmix_dist._support.jit import for_any_array, jit
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._compat import PortableOp
-from erlmix_dist.bayes._distributions.blocks import NO_TABLE, power_table
 from erlmix_dist.bayes._distributions.inversion import quantiles
-from erlmix_dist.bayes._distributions.kernels import log_terms
 
 Tensor: TypeAlias = pt.TensorVariable
 TensorLike: TypeAlias = Tensor | ArrayLike | Sequence[Tensor | float]
@@ -39,18 +39,6 @@ def as_float(value: Any) -> Tensor:
     ):
         return pt.as_tensor_variable(value).astype("float64")
     return pt.as_tensor_variable(np.asarray(value, dtype=np.float64))
-
-
-@functools.cache
-def _for_any_array(kernel: Any, *ndims: int) -> Any:
-    """The kernel, compiled once for read-only arrays, which serves writable ones too.
-
-    PyTensor mixes the two freely, and each mix would otherwise be compiled afresh.
-    """
-    arrays = [numba.types.Array(numba.float64, ndim, "C", readonly=True) for ndim in ndims]
-    kernel.compile(tuple(array if array.ndim else numba.boolean for array in arrays))
-    kernel.disable_compile()
-    return kernel
 
 
 class _KernelOp(PortableOp):
@@ -93,7 +81,7 @@ class LogTerms(_KernelOp):
     @staticmethod
     @functools.cache
     def function(points: bool) -> Callable[..., Any]:
-        kernel = _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0)
+        kernel = for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0)
 
         def forward(
             left: Floats,
@@ -143,8 +131,8 @@ class PullBack(_KernelOp):
     @functools.cache
     def function(points: bool) -> Callable[..., Any]:
         kernel, all_equal = (
-            _for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0),
-            _for_any_array(_all_equal, 1),
+            for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0),
+            for_any_array(_all_equal, 1),
         )
 
         def backward(*inputs: Floats) -> Any:

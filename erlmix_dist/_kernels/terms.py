@@ -1,4 +1,4 @@
-"""The compiled mathematics behind the PyMC distributions: one log term with its gradient.
+"""One log term with its gradient, for the PyMC distributions and for regression.
 
 A term is the log density at a point, or the log mass of an interval, of
 
@@ -15,9 +15,9 @@ import numpy as np
 
 from erlmix_dist._kernels.gamma import log_add, log_mass, log_poisson
 from erlmix_dist._kernels.gpd import cumulative_hazard, gpd_log_density, gpd_log_mass
+from erlmix_dist._kernels.term_blocks import body_points
 from erlmix_dist._support.jit import jit
 from erlmix_dist._support.types import Floats
-from erlmix_dist.bayes._distributions.blocks import body_points
 
 THETA, CUT, LOG_TAIL, XI, SIGMA = range(5)  # the columns of `par`
 LEFT, RIGHT = 5, 6  # follow them in a row's slopes

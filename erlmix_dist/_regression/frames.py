@@ -1,0 +1,84 @@
+"""Covariates as users hold them: pandas and polars frames, or a dict of columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from erlmix_dist._support import checks
+
+
+def _series(column: Any) -> pd.Series:
+    if isinstance(column, pd.Series):
+        return column.reset_index(drop=True)
+    if type(column).__module__.startswith("polars"):
+        if type(column.dtype).__name__ == "Enum":
+            return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
+        column = column.to_numpy()
+    return pd.Series(column)
+
+
+def _plain(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
+    """Numbers as NumPy holds them, or else levels."""
+    labelled = not index.equals(pd.RangeIndex(len(index)))
+    checks.refuse_rows(
+        column.isna().to_numpy(),
+        lambda i: f"The column {name!r} is missing" + f" (index {index[i]!r})" * labelled,
+        "No row is dropped for you: fill it in, give it a level of its own, or remove the row.",
+    )
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories()
+        if not all(isinstance(x, str | int | float) for x in column.cat.categories.tolist()):
+            column = column.cat.rename_categories(str)  # such as the intervals of pd.cut
+        return column
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string":
+        return pd.Series(pd.Categorical(column.to_numpy(object)))
+    numbers = {"boolean": bool, "integer": np.int64, "floating": float, "decimal": float}
+    if kind not in (numbers := numbers | {"mixed-integer-float": float}):
+        raise ValueError(
+            f"The column {name!r} holds {kind} values, but must be all numbers or all text. "
+            "Turn a date into a number of years."
+        )
+    return pd.Series(column.to_numpy(numbers[kind]))
+
+
+def frame_of(covariates: Any, names: Iterable[str]) -> pd.DataFrame:
+    """These columns, checked. A pandas frame keeps its index."""
+    if isinstance(covariates, pd.Series):  # one row of a frame
+        covariates = covariates.to_dict()
+    if isinstance(covariates, Mapping):
+        columns = {
+            key: _series(value) if np.ndim(value) else value for key, value in covariates.items()
+        }
+        if len(sizes := {len(value) for value in columns.values() if np.ndim(value)}) > 1:
+            raise ValueError(f"The covariates' columns differ in length: {sorted(sizes)}.")
+        covariates = pd.DataFrame(columns, index=range(max(sizes, default=1)))
+    if not hasattr(covariates, "columns"):
+        raise TypeError(
+            "covariates must be a pandas or polars DataFrame, or a dict of columns, "
+            f"not {type(covariates).__name__}."
+        )
+    if len(covariates) == 0:
+        raise ValueError("The covariates have no rows.")
+    index, present = getattr(covariates, "index", None), list(covariates.columns)
+    index = index if isinstance(index, pd.Index) else pd.RangeIndex(len(covariates))
+    found = {}
+    for name in dict.fromkeys(names):
+        if present.count(name) != 1:
+            problem = "more than one" if name in present else "no"
+            raise ValueError(f"The covariates have {problem} column {name!r}. They have {present}.")
+        found[name] = _plain(name, _series(covariates[name]), index)
+    return pd.DataFrame(found, index=pd.RangeIndex(len(index))).set_axis(index)
+
+
+def check_paired(name: str, index: pd.Index | None, other: str, own: pd.Index | None) -> None:
+    """Refuse two pandas objects of one length whose rows are not in one order."""
+    if index is not None and own is not None and not index.equals(own):
+        row = next((i for i, (a, b) in enumerate(zip(index, own, strict=True)) if a != b), 0)
+        raise ValueError(
+            f"The index of {name} does not match that of {other}: row {row} is {index[row]!r} in "
+            f"one and {own[row]!r} in the other. Put them in one order with .loc, or pass the "
+            "losses as .to_numpy() if the positions are right."
+        )
