@@ -14,6 +14,7 @@ speed: $(VENV)/.benchmarks
 	$(VENV)/bin/python benchmarks/speed.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/recorded.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/totals.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/regression.py --data $(DATA)
 
 papers: $(VENV)/.test
 	$(VENV)/bin/python benchmarks/papers.py --data $(DATA)

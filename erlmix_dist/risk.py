@@ -26,7 +26,7 @@ from numpy.typing import ArrayLike
 
 from erlmix_dist._data.observations import Observations
 from erlmix_dist._model.priceable import Priceable
-from erlmix_dist._results.draws import Draws, with_intervals
+from erlmix_dist._results.draws import Draws, rows_in, with_intervals
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks
@@ -293,12 +293,12 @@ def _frame(
     """A table, with intervals if there are draws, and repeated for any rows of a regression."""
     import pandas as pd
 
-    pricer, labels = Pricer(model), model._coords() if isinstance(model, Draws) else {}
-    if "row" in labels:
-        rows = pd.DataFrame({"row": labels["row"]})
-        index = pd.MultiIndex.from_frame(rows.merge(index.to_frame(index=False), how="cross"))
+    pricer = Pricer(model)
+    if rows := rows_in(model):
+        pairs = pd.DataFrame(dict([rows])).merge(index.to_frame(index=False), how="cross")
+        index = pd.MultiIndex.from_frame(pairs)
     columns = {name: values.reshape(-1, len(index)) for name, values in compute(pricer).items()}
-    if isinstance(model, Draws) and set(labels) != {"row"}:
+    if isinstance(model, Draws) and "draw" in model._coords():
         own = {} if (estimate := model._estimate()) is None else compute(Pricer(estimate))
         columns = with_intervals(columns, own, interval)
     pricer.report()
@@ -337,12 +337,12 @@ def _amounts(name: str, values: Numbers) -> Floats:
     return amounts
 
 
-def _by_row(name: str, given: Any, labels: dict[str, np.ndarray]) -> bool:
+def _by_row(name: str, given: Any, rows: tuple[str, np.ndarray] | None) -> bool:
     """Whether this argument has a value for each row of a regression."""
-    if "row" not in labels or type(given).__name__ != "Series":
+    if rows is None or type(given).__name__ != "Series":
         return False
-    own = given.index.to_flat_index() if hasattr(given, "index") else labels["row"][: len(given)]
-    if len(given) != len(labels["row"]) or not np.array_equal(own, labels["row"]):
+    own = given.index.to_flat_index() if hasattr(given, "index") else rows[1][: len(given)]
+    if len(given) != len(rows[1]) or not np.array_equal(own, rows[1]):
         raise ValueError(
             f"{name} is a Series, and so has a value for each row, but its length or its index is "
             "not that of the rows."
@@ -354,11 +354,11 @@ def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any
     """`compute` at the arguments, which are checked by their names."""
     check = {"p": _levels, "years": partial(checks.floats, "years")}
     arguments = {key: check.get(key, partial(_amounts, key))(given[key]) for key in given}
-    pricer, labels = Pricer(model), model._coords() if isinstance(model, Draws) else {}
+    pricer, rows = Pricer(model), rows_in(model)
     by_row = {
         key: np.tile(arguments.pop(key), len(model._priceable()) // len(given[key]))[:, None]
         for key in given
-        if _by_row(key, given[key], labels)
+        if _by_row(key, given[key], rows)
     }
     try:
         arrays = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
@@ -366,7 +366,7 @@ def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any
         shapes = " and ".join(f"{key} {array.shape}" for key, array in arguments.items())
         raise ValueError(f"The shapes of {shapes} do not broadcast.") from None
     points = max((array.size for array in arrays.values()), default=1)
-    if "row" in labels and points * len(model._priceable()) > _MAX_VALUES:
+    if rows and points * len(model._priceable()) > _MAX_VALUES:
         raise ValueError(
             f"Each row would be priced at all {points:,} amounts, which passes the limit of "
             f"{_MAX_VALUES:,} values. For one amount for each row, pass a pandas Series."

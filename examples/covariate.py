@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 import erlmix_dist as ed
 from erlmix_dist import bayes, risk
@@ -37,9 +38,10 @@ def main():
     draws = idata["posterior"]
     factor = np.exp(draws["effect"])
     print(f"Commercial factor {float(factor.median()):.2f} (the truth is 1.5)")
-    for name, scale in {"private": draws["theta"], "commercial": draws["theta"] * factor}.items():
-        posterior = bayes.Posterior(idata, weights="weights", stages=STAGES, theta=scale)
-        print(f"\nA {name} loss, from the ground up\n{risk.table(posterior, [0.9, 0.99]).round()}")
+    kinds = xr.DataArray([0, 1], {"kind": ["private", "commercial"]})
+    theta = draws["theta"] * factor**kinds
+    posterior = bayes.Posterior(idata, weights="weights", stages=STAGES, theta=theta)
+    print(f"\nA loss from the ground up\n{risk.table(posterior, [0.9, 0.99]).round()}")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,8 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
         "em._fitters.auto",
         "diagnostics",
         "risk",
+        "em._fitters.regression",
+        "diagnostics._regressions",
         "treaty",
         "_totals.layers",
         "bayes._distributions.families",

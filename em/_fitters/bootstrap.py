@@ -1,7 +1,12 @@
 """Intervals by resampling the rows and repeating the whole fit."""
 
+from __future__ import annotations
+
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast, overload
 
 import numpy as np
 
@@ -18,6 +23,12 @@ from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Seed
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._fitters.repeat import repeat
+
+if TYPE_CHECKING:
+    from erlmix_dist._regression.result import Regression
+    from erlmix_dist.em._fitters.regression_bootstrap import RegressionBootstrap
+
+Replicate = Callable[[np.random.Generator], tuple[Any, bool]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,29 +73,42 @@ class Bootstrap(Draws):
         return self.fit._caution(reach)
 
 
-def _replicate(
-    fit: Fit, data: Observations, seed: np.random.SeedSequence
-) -> tuple[LossModel, bool] | str:
-    """One replicate and whether it converged, or why it failed."""
+def _resampled(fit: Fit, data: Observations, rng: np.random.Generator) -> tuple[LossModel, bool]:
     counts = data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
-    rng = np.random.default_rng(seed)
     drawn = rng.multinomial(round(counts.sum()), counts / counts.sum())
-    sample = recounted(data, drawn.astype(np.float64))
-    try:
-        again = repeat(fit, sample, rng)
-    except (ValueError, ArithmeticError) as error:
-        return str(error)
+    again = repeat(fit, recounted(data, drawn.astype(np.float64)), rng)
     return model_of(again.dist), again.converged
 
 
+def _attempt(replicate: Replicate, seed: np.random.SeedSequence) -> tuple[Any, bool] | str:
+    """One replicate and whether it converged, or why it failed."""
+    try:
+        return replicate(np.random.default_rng(seed))
+    except (ValueError, ArithmeticError) as error:
+        return str(error)
+
+
+@overload
 def bootstrap(
-    fit: Fit,
+    fit: Fit, draws: int = ..., *, rng: Seed = ..., n_jobs: int | None = ..., progress: bool = ...
+) -> Bootstrap: ...
+@overload
+def bootstrap(
+    fit: Regression,
+    draws: int = ...,
+    *,
+    rng: Seed = ...,
+    n_jobs: int | None = ...,
+    progress: bool = ...,
+) -> RegressionBootstrap: ...
+def bootstrap(
+    fit: Fit | Regression,
     draws: int = 200,
     *,
     rng: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
-) -> Bootstrap:
+) -> Bootstrap | RegressionBootstrap:
     """Resample the rows with their bounds, and repeat the whole fit on each sample.
 
     The order, the stages and an automatic threshold are all chosen again, because holding them
@@ -93,7 +117,7 @@ def bootstrap(
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Regression
     draws : int
         The number of replicates.
     rng : int or numpy.random.Generator, optional
@@ -104,12 +128,24 @@ def bootstrap(
     progress : bool
         Show a progress bar on standard error, if that is a terminal or a notebook.
     """
+    settings = (checks.whole("draws", draws), rng, n_jobs, progress)
+    if isinstance(fit, Fit) or not hasattr(fit, "predict"):
+        data, fit = require_fit(fit, "em.bootstrap"), cast(Fit, fit)
+        models, failures, unconverged = _run(partial(_resampled, recipe_of(fit), data), *settings)
+        return Bootstrap(fit, failures, unconverged, LossModel.stack(models))
+    from erlmix_dist.em._fitters.regression_bootstrap import bootstrap_of
+
+    return bootstrap_of(fit, lambda replicate: _run(replicate, *settings))
+
+
+def _run(
+    replicate: Replicate, draws: int, rng: Seed, n_jobs: int | None, progress: bool
+) -> tuple[list[Any], tuple[str, ...], int]:
+    """The replicates, why any failed, and how many did not converge."""
     from joblib import Parallel, delayed
 
-    data, draws = require_fit(fit, "em.bootstrap"), checks.whole("draws", draws)
     seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=4)).spawn(draws)
-    recipe = recipe_of(fit)
-    tasks = (delayed(_replicate)(recipe, data, seed) for seed in seeds)
+    tasks = (delayed(_attempt)(replicate, seed) for seed in seeds)
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # a backend that can only return everything at the end
@@ -133,4 +169,4 @@ def bootstrap(
         )
     if notes:
         warn(" ".join(notes), ConvergenceWarning)
-    return Bootstrap(fit, failures, unconverged, LossModel.stack([model for model, _ in kept]))
+    return [model for model, _ in kept], failures, unconverged

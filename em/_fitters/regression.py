@@ -102,7 +102,7 @@ def maximised(rows: Rows, xi_penalty: bool, doubt: Doubt) -> tuple[Estimates, Ma
     if rows.counts @ rows.scaled < slopes.size + 3:
         raise ValueError(f"{slopes.size + 1} coefficients need more losses than these data have.")
     for _ in range(_ROUNDS):
-        residuals = _coarsened(smooth.residuals(rows.basis.columns @ slopes + rows.offset))
+        residuals = coarsened(smooth.residuals(rows.basis.columns @ slopes + rows.offset))
         with silence():
             model = choose_shape(residuals, xi_penalty, doubt)
         estimates = Estimates(rows, Shape.of(model, doubt.usual_xi if xi_penalty else None))
@@ -122,6 +122,8 @@ def predictor_at(estimates: Estimates, point: Floats) -> Predictor:
 def _untied(rows: Rows) -> Observations:
     """The data with ties on a coarse grid read as rounding, as `fit_auto` reads them."""
     data, whole = rows.data, merged_rows(rows.data).without(rows.places)
+    # Ties are counted in whole losses, which a bootstrap's weights only hint at.
+    whole = replace(whole, counts=whole.counts.round())
     tied = np.setdiff1d(whole.values, as_rounded(whole)[0].values)
     on = (data.left == data.right) & np.isin(data.left, tied)
     if not on.any():
@@ -135,7 +137,7 @@ def _untied(rows: Rows) -> Observations:
     return restore(left, right, data.lower, data.upper, data.counts)
 
 
-def _coarsened(residuals: Observations) -> MergedRows:
+def coarsened(residuals: Observations) -> MergedRows:
     """Scaling makes every bound distinct, which would be slow. So, only to choose the shape, narrow
     intervals become points, and bounds move to a grid that is fine beside the spread."""
     left, right, lower, upper, counts = (getattr(residuals, name) for name in COLUMNS)
@@ -163,7 +165,7 @@ def _coarsened(residuals: Observations) -> MergedRows:
 def _origin(predictor: Predictor, rows: Rows, xi_penalty: bool) -> Provenance:
     shape, merged = replace(predictor.shapes, masses=None), merged_rows(rows.data)
     residuals = rows.residuals(rows.matrix @ predictor.coefficients[0] + rows.offset)
-    horizon, open_ended, _ = data_reach(shape, _coarsened(residuals))
+    horizon, open_ended, _ = data_reach(shape, coarsened(residuals))
     notes = (*notes_on(rows.data), *notes_on_masses(merged, predictor.shapes))
     notes += _notes_on_shape(shape, residuals, xi_penalty)
     return Provenance({"xi_penalty": xi_penalty}, (), (), horizon, open_ended, merged.cap, notes)

@@ -6,7 +6,7 @@ import copy
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -80,14 +80,21 @@ class Design:
         names = tuple(spec.column_names)
         return cls(text, kind, names, text_columns, levels, spec.transform_state)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design, tuple(getattr(self, field.name) for field in fields(self))
+
     @cached_property
     def _parsed(self) -> tuple[Any, dict[str, list[str]]]:
         return parsed(self.formula)
 
+    def columns(self) -> list[str]:
+        """Of the covariates, those that it uses."""
+        return _needed(self._parsed[1], self.offset)
+
     def frame(self, covariates: Any) -> pd.DataFrame:
         """The columns that it uses, with no level that the first rows lacked."""
         uses = self._parsed[1]
-        frame = frame_of(covariates, _needed(uses, self.offset))
+        frame = frame_of(covariates, self.columns())
         known = dict(self.text_columns)
         for factor, levels in self.levels.items():
             if uses[factor] and _as_levels(factor, uses[factor][0]):
@@ -181,3 +188,8 @@ def _needed(uses: Mapping[str, list[str]], offset: str | bool) -> list[str]:
 def _check_width(count: int, subject: str, what: str) -> None:
     if count > MAX_COLUMNS:
         raise ValueError(f"{subject} {count:,} {what}, and the limit is {MAX_COLUMNS}.")
+
+
+def columns_used(formula: str, offset: str | None) -> list[str]:
+    """The covariates that these need."""
+    return _needed(parsed(formula)[1], offset or False)

@@ -24,7 +24,7 @@ def _plain(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
     labelled = not index.equals(pd.RangeIndex(len(index)))
     checks.refuse_rows(
         column.isna().to_numpy(),
-        lambda i: f"The column {name!r} is missing" + f" (index {index[i]!r})" * labelled,
+        lambda i: f"The column {name!r} is missing" + f" (index {index[i]})" * labelled,
         "No row is dropped for you: fill it in, give it a level of its own, or remove the row.",
     )
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -78,7 +78,7 @@ def check_paired(name: str, index: pd.Index | None, other: str, own: pd.Index | 
     if index is not None and own is not None and not index.equals(own):
         row = next((i for i, (a, b) in enumerate(zip(index, own, strict=True)) if a != b), 0)
         raise ValueError(
-            f"The index of {name} does not match that of {other}: row {row} is {index[row]!r} in "
-            f"one and {own[row]!r} in the other. Put them in one order with .loc, or pass the "
+            f"The index of {name} does not match that of {other}: row {row} is {index[row]} in "
+            f"one and {own[row]} in the other. Put them in one order with .loc, or pass the "
             "losses as .to_numpy() if the positions are right."
         )

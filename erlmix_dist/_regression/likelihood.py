@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +82,7 @@ class Likelihood:
         if not odds.size:
             return Terms(*(a - b for a, b in zip(seen, window, strict=True)))
         whole = self._masses(vector, rows.window[0] * shrink, rows.window[1] * shrink)
-        seen.values[~rows.scaled[block]] = -np.inf
+        seen.values[(left == right) & np.isin(left, rows.places)] = -np.inf
         sides = []
         for part, held in zip((seen, window), held_masses(rows, block), strict=True):
             weights, continuous = held * np.exp(odds), part.values - whole.values
@@ -95,21 +94,19 @@ class Likelihood:
             sides.append(Terms(value, in_log_scale, np.hstack([in_vector, in_odds])))
         return Terms(*(a - b for a, b in zip(*sides, strict=True)))
 
-    @cached_property
-    def _blocks(self) -> list[Ints]:
-        used = np.flatnonzero(self.rows.counts)
-        return np.array_split(used, 1 + used.size // _BLOCK)
-
-    def _each(self, point: Floats, shift: float = 0.0) -> Iterator[tuple[Ints, Floats, Terms]]:
-        log_scales = self.log_scales(point) + shift
-        for block in self._blocks:
+    def _each(
+        self, point: Floats, shift: float = 0.0, counts: Floats | None = None
+    ) -> Iterator[tuple[Ints, Floats, Terms]]:
+        counts, log_scales = self.rows.counts if counts is None else counts, self.log_scales(point)
+        used = np.flatnonzero(counts)
+        for block in np.array_split(used, 1 + used.size // _BLOCK):
             with np.errstate(all="ignore"):
-                terms = self._block(point, block, log_scales[block])
-            yield block, self.rows.counts[block], terms
+                terms = self._block(point, block, log_scales[block] + shift)
+            yield block, counts[block], terms
 
-    def loglik(self, point: Floats) -> float:
-        """Without the penalties."""
-        return float(sum(counts @ terms.values for _, counts, terms in self._each(point)))
+    def loglik(self, point: Floats, counts: Floats | None = None) -> float:
+        """Without the penalties, for the rows' own counts or for others."""
+        return float(sum(own @ terms.values for _, own, terms in self._each(point, counts=counts)))
 
     def _penalty(self, point: Floats) -> tuple[float, Floats, Floats]:
         slopes, vector, odds = self.split(point)

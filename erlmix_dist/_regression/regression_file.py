@@ -9,7 +9,6 @@ import numpy as np
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._regression.design import Design
-from erlmix_dist._regression.formula import parsed
 from erlmix_dist._regression.prediction import Predictor
 from erlmix_dist._results import fit_file
 from erlmix_dist._results.provenance import Provenance
@@ -59,7 +58,6 @@ def loads(text: str | bytes, name: str, build: Callable[[Predictor, Floats, Any]
 
     def read(shape: ErlangFamily, content: Any) -> T:
         saved = json.loads(content["design"])
-        parsed(saved["formula"])
         design = Design(
             saved["formula"],
             saved["offset"],
@@ -67,6 +65,7 @@ def loads(text: str | bytes, name: str, build: Callable[[Predictor, Floats, Any]
             *({k: tuple(v) for k, v in saved[key].items()} for key in ("text_columns", "levels")),
             _unpacked(saved["transforms"]),
         )
+        design.columns()  # which refuses a formula that could run code
         coefficients, origin = (
             np.array([content["coefficients"]]),
             Provenance(**content["provenance"]),

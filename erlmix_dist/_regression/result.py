@@ -6,7 +6,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -25,12 +25,15 @@ from erlmix_dist._regression import regression_file
 from erlmix_dist._regression.prediction import Prediction, Predictor
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.summary import summarise
-from erlmix_dist._results.draws import interval_of
+from erlmix_dist._results.draws import interval_of, parameters_of
 from erlmix_dist._results.fit import Text
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import silence
 from erlmix_dist._support.writing import replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Covariates = Any  # a pandas or polars DataFrame, or a dict of columns
 
@@ -144,7 +147,7 @@ class Regression:
         predictor = self._predictor
         data = data if isinstance(data, Observations) else as_observations(data, *predictor.window)
         rows = Rows.of(data, predictor.design, covariates, offset, predictor.shapes.places)
-        loglik = loglik_of(self, rows)
+        loglik = loglik_under(predictor, rows)
         if data.n != self.n or not math.isclose(loglik, self.loglik, rel_tol=1e-9, abs_tol=1e-7):
             raise ValueError(
                 f"These are not the data of this regression: they have n = {data.n:,} and "
@@ -182,6 +185,14 @@ class RegressionDraws(ABC):
     def _estimate(self) -> Regression | None:
         """What gives point estimates, or None to use the draws' median."""
         return None
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The draws of `coefficients` and of Z, with the dimensions and labels of the prices."""
+        draws, labels = self._draws(), self._coords()
+        values = draws.coefficients.reshape(*map(len, labels.values()), -1).copy()
+        found = parameters_of(draws.shapes, labels).assign(coefficients=((*labels, "term"), values))
+        return found.assign_coords(term=list(draws.design.names))
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -234,13 +245,8 @@ def log_scales_of(regression: Regression, rows: Rows) -> Floats:
     return rows.matrix @ regression._predictor.coefficients[0] + rows.offset
 
 
-def loglik_of(regression: Regression, rows: Rows) -> float:
-    """Of any rows with its design, from the distributions that it predicts for them."""
-    return loglik_under(regression._predictor, rows)
-
-
 def loglik_under(predictor: Predictor, rows: Rows) -> float:
-    """The same for a predictor of one draw."""
+    """Of any rows with its design, from the distributions that it predicts for them."""
     log_scales, total = predictor.coefficients @ rows.matrix.T + rows.offset, 0.0
     for first in range(0, len(rows.data), 100_000):
         block = slice(first, first + 100_000)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
+from erlmix_dist._model.logs import normalise
+from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
 
@@ -19,7 +22,7 @@ if TYPE_CHECKING:
 class Draws(ABC):
     """Draws of a distribution's parameters, which every `risk` function accepts.
 
-    A last dimension called "row" is not one of uncertainty: it holds the rows of a regression.
+    A last dimension other than "chain" and "draw" holds the rows of a regression.
     """
 
     @abstractmethod
@@ -34,8 +37,17 @@ class Draws(ABC):
         return {name: len(labels) for name, labels in self._coords().items()}
 
     def _require_one_row(self, purpose: str) -> None:
-        if rows := self._sizes().get("row"):
-            raise ValueError(f"{purpose} is for one row, but there are {rows:,}. Choose one: [0].")
+        if rows := rows_in(self):
+            raise ValueError(
+                f"{purpose} is for one row, but there are {len(rows[1]):,}. Choose one."
+            )
+
+    @cached_property
+    def parameters(self) -> xr.Dataset:
+        """The very draws that `risk` prices, with the same dimensions and labels as its results."""
+        if not isinstance(model := self._priceable(), LossModel):
+            raise AttributeError("Totals have no parameters: use those of the severity's draws.")
+        return parameters_of(model, self._coords())
 
     def _estimate(self) -> Any:
         """The model that gives point estimates, or None to use the draws' median."""
@@ -62,6 +74,40 @@ class Draws(ABC):
         coords |= {key: (dims, np.array(array)) for key, array in arguments.items()}
         shaped = values.reshape((*sizes.values(), *shape))
         return xr.DataArray(shaped, dims=[*sizes, *dims], coords=coords, name=name)
+
+
+def rows_in(model: Any) -> tuple[str, np.ndarray] | None:
+    """The name and the labels of the dimension of a regression's rows, if there is one."""
+    labels = model._coords() if isinstance(model, Draws) else {}
+    return next((item for item in labels.items() if item[0] not in ("chain", "draw")), None)
+
+
+def parameters_of(model: LossModel, labels: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """A batch by these dimensions. What a draw lacks, such as a tail or a component, is NaN."""
+    import xarray as xr
+
+    (log_shares, stages, scales), factors = model.body, model.continuous.log_factors
+    used = (log_shares > -np.inf) & (model.lower < model.cut)[:, None]
+    with np.errstate(invalid="ignore"):
+        vectors = {"stages": stages, "weights": np.exp(normalise(factors))}
+    vectors |= {"truncated_weights": np.exp(log_shares)} | (
+        {"theta": scales} if model.separate else {}
+    )
+    found = {name: (("component",), np.where(used, own, np.nan)) for name, own in vectors.items()}
+    scalars = {"order": used.sum(axis=1)} | ({} if model.separate else {"theta": scales[:, 0]})
+    if model.tail is not None:
+        held = model.tail.tail_prob > 0
+        scalars |= {name: np.where(held, own, np.nan) for name, own in model.tail._asdict().items()}
+        scalars["tail_prob"] = model.tail.tail_prob
+    coords, shape = {**labels}, [len(own) for own in labels.values()]
+    if model.masses is not None:
+        found["point_masses"] = (("amount",), np.exp(model.masses.log_probabilities))
+        coords["amount"] = model.places
+    variables = {name: (tuple(labels), own.reshape(shape).copy()) for name, own in scalars.items()}
+    variables |= {
+        name: ((*labels, *dim), own.reshape(*shape, -1)) for name, (dim, own) in found.items()
+    }
+    return xr.Dataset(variables, coords)
 
 
 def interval_of(values: Floats, probability: float) -> Floats:

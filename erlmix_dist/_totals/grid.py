@@ -124,10 +124,10 @@ class _Ladder:
     def table(self, points: int) -> SurvivalTable:
         """From rungs of this many points. Those far out in the tail need fewer."""
         rungs, width = [self.rung(self.width, points)], self.width
-        while self.low_levels and len(rungs) < 24:
+        while len(rungs) < 24:
             width /= _RATIO
-            below = np.interp(self.start + width, *rungs[0])
-            if self.positive - below < 0.005 * self.positive:
+            below = 1 - np.interp(self.start + width, *rungs[0]) / self.positive
+            if below < (0.005 if self.low_levels else 0.9):
                 break
             rungs.insert(0, self.rung(width, points))
         width = self.width
@@ -192,14 +192,14 @@ def _extrapolation_error(table: SurvivalTable, level: float) -> float:
 
 def _settled(ladder: _Ladder, points: int, rtol: float) -> tuple[SurvivalTable, int, float]:
     """The first table from this many points up that is accurate, its points, and its error."""
-    levels = ladder.positive * _CHECKED[0 if ladder.low_levels else 3 :]
+    levels = ladder.positive * _CHECKED[0 if ladder.low_levels else 4 :]
     levels = levels[levels > 10 * ladder.floor]
     coarse, fine = ladder.table(points // 2), ladder.table(points)
     while (change := _change(coarse, fine, levels)) > 0.75 * rtol:
-        # The change falls with about the square of the step.
-        factor = 2 ** math.ceil(math.log2(change / (0.75 * rtol)) / 2)
-        points *= factor if factor > 16 else min(factor, 4)
-        check_points(points)
+        # At best the change falls with the fourth power of the step.
+        check_points(points * (min(change, 1.0) / rtol) ** 0.25)
+        factor = 2 if change < 4 * rtol else 4
+        points *= factor
         coarse, fine = fine if factor == 2 else ladder.table(points // 2), ladder.table(points)
     return fine, points, change + rtol / 4 + _extrapolation_error(fine, levels[-1])
 
@@ -207,15 +207,16 @@ def _settled(ladder: _Ladder, points: int, rtol: float) -> tuple[SurvivalTable, 
 class Adder:
     """Adds up independent terms, to a relative error of about `rtol`.
 
-    One serves the draws of one sum, which are alike. So it measures its error on every 16th, and
-    gives the others the finest grid so far. Without `low_levels` only premiums are accurate, and
-    VaR from the median up.
+    One serves the draws of one sum, which are alike. Once 8 in a row have needed no finer
+    grid, it measures its error on every 16th, unless the losses are very many.
+    Without `low_levels` only premiums are accurate, and
+    high VaRs.
     """
 
     def __init__(self, rtol: float, low_levels: bool = True) -> None:
         self.rtol, self.low_levels = rtol, low_levels
         self._points = 2 ** max(round(math.log2(20 / math.sqrt(rtol))), 8)
-        self._sums, self._error = 0, 0.0
+        self._streak, self._error = 0, 0.0
 
     def total(
         self, pairs: Iterable[tuple[Count, WithMasses]], bands: Sequence[Band] = WHOLE
@@ -226,11 +227,12 @@ class Adder:
         terms = [term for term in terms if term.loss.top > 0 and term.number.moment(1) > 0]
         if not terms or not (ladder := _Ladder(terms, self.low_levels)).positive > 1e-280:
             return SurvivalTable(np.zeros(2), np.array([1.0, 0.0]), top=0.0, exact=exact)
-        if self._sums % 16:
-            table = ladder.table(self._points)
+        points = self._points
+        if self._streak > 8 and self._streak % 16 and ladder.log_nothing > -500:
+            table = ladder.table(points)
         else:
-            table, self._points, self._error = _settled(ladder, self._points, self.rtol)
-        self._sums += 1
+            table, self._points, self._error = _settled(ladder, points, self.rtol)
+        self._streak = self._streak + 1 if points == self._points else 0
         x, sf = thinned(table.x, table.sf, min(self.rtol / 10, 50 * self.rtol**2))
         error = self._error + max(term.loss.error for term in terms)
         return replace(table, x=x, sf=sf, error=error, exact=exact)

@@ -4,6 +4,16 @@ from erlmix_dist.bayes._distributions.families import ErlangGPD, ErlangMixture, 
 from erlmix_dist.bayes._workflow.compare import compare
 from erlmix_dist.bayes._workflow.model import model
 from erlmix_dist.bayes._workflow.posterior import Posterior
+from erlmix_dist.bayes._workflow.regression import RegressionPosterior
 from erlmix_dist.bayes._workflow.sampling import sample
 
-__all__ = ["ErlangGPD", "ErlangMixture", "Posterior", "compare", "model", "observe", "sample"]
+__all__ = [
+    "ErlangGPD",
+    "ErlangMixture",
+    "Posterior",
+    "RegressionPosterior",
+    "compare",
+    "model",
+    "observe",
+    "sample",
+]

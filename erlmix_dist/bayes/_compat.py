@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.compile.mode import get_mode
 from pytensor.graph.op import Op
 
 PYMC_5 = pm.__version__.startswith("5.")
@@ -88,19 +89,33 @@ def sample_from(model: Any, start: dict[str, Any], options: dict[str, Any]) -> A
     options = dict(options)
     start = options.pop("initvals", None) or start
     sampler = options.pop("nuts_sampler", None)
-    if sampler is None:
-        plain = not {"step", "init", "trace", "callback", "backend"} & set(options)
-        fast = not PYMC_5 and plain and isinstance(start, dict)
-        sampler = "nutpie" if fast and importlib.util.find_spec("nutpie") else "pymc"
-    if sampler not in ("pymc", "nutpie"):
-        raise ValueError(f"nuts_sampler must be 'pymc' or 'nutpie', not {sampler!r}.")
-    if sampler == "pymc":
-        options.setdefault("init", "adapt_diag")
+    if sampler is None and not PYMC_5 and _may_use_nutpie(model, start, options):
+        sampler = "nutpie"
+    if sampler in (None, "pymc"):
+        options.setdefault("init", "adapt_diag")  # which also rules nutpie out
+    elif sampler in ("numpyro", "blackjax"):
+        key = "nuts_sampler_kwargs" if PYMC_5 else "nuts"
+        options[key] = {"jitter": False, **(options.get(key) or {})}
+    elif sampler != "nutpie":
+        raise ValueError(
+            f"nuts_sampler must be 'pymc', 'nutpie', 'numpyro' or 'blackjax', not {sampler!r}."
+        )
     elif PYMC_5:
         return _nutpie_directly(model, start, options)
     else:
         options["compile_kwargs"] = {"jitter_rvs": set(), **options.get("compile_kwargs", {})}
-    return pm.sample(model=model, initvals=start, nuts_sampler=sampler, **options)
+    return pm.sample(model=model, initvals=start, nuts_sampler=sampler or "pymc", **options)
+
+
+def _may_use_nutpie(model: Any, start: Any, options: dict[str, Any]) -> bool:
+    """Whether PyMC 6 would choose it. That has to be known, because jitter is turned off by it."""
+    from pymc.sampling.mcmc import assign_step_methods
+
+    own = {"step", "init", "trace", "callback", "backend", "compile_kwargs"} & set(options)
+    if own or not (isinstance(start, dict) and importlib.util.find_spec("nutpie")):
+        return False
+    compiled = type(get_mode(None).linker).__name__ in ("NumbaLinker", "JAXLinker")
+    return compiled and list(assign_step_methods(model)[1]) == [pm.NUTS]
 
 
 def _nutpie_directly(model: Any, start: dict[str, Any], options: dict[str, Any]) -> Any:

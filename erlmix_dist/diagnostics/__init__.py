@@ -1,34 +1,39 @@
 """Goodness of fit in numbers."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
 
-from erlmix_dist._data.observations import Observations, merged_rows
+from erlmix_dist._data.merged import MergedRows
+from erlmix_dist._data.observations import COLUMNS, Observations, merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._regression.result import Regression, predictor_of, rows_of
 from erlmix_dist._results.fit import Fit, require_fit
 from erlmix_dist._support import checks
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import UndefinedWarning, warn
+from erlmix_dist.diagnostics import _regressions
 from erlmix_dist.diagnostics._curves import CURVES, Curve
 from erlmix_dist.diagnostics._distances import anderson, kolmogorov
-from erlmix_dist.diagnostics._scores import Fitter, scorer, splits
+from erlmix_dist.diagnostics._regressions import likelihood_ratio
+from erlmix_dist.diagnostics._scores import Fitted, scorer, splits
 from erlmix_dist.em._fitters.repeat import repeat
 
-__all__ = ["compare"]
+__all__ = ["compare", "likelihood_ratio"]
 
 MAX_FOLDS = 100
+AnyFit = Fit | Regression
+Fits = AnyFit | Sequence[AnyFit] | Mapping[str, AnyFit]
+Scorer = Callable[[MergedRows, WithMasses], float]
 
 
-def compare(
-    fits: Fit | Sequence[Fit] | Mapping[str, Fit], rivals: bool = False, folds: int | None = None
-) -> pd.DataFrame:
+def compare(fits: Fits, rivals: bool = False, folds: int | None = None) -> pd.DataFrame:
     """A row for each fit of the same data. Higher is better for `loglik` and `held_out`, and lower
     for the columns between them.
 
@@ -41,12 +46,13 @@ def compare(
 
     Parameters
     ----------
-    fits : a Fit, a list of them, or a dict of them by name
+    fits : a Fit or a regression, a list of them, or a dict of them by name
         If their point masses differ, a loss on one of those counts by the probability of a narrow
         band around it, so `loglik` and the criteria compare here, but differ from each fit's own.
     rivals : bool
         Add the lognormal, gamma, Weibull, Lomax and Burr, fitted under the same truncation and
-        censoring, and with the fits' point masses.
+        censoring, and with the fits' point masses. They take the formula of the first regression,
+        if there is one. For a regression, `ks` and `ad` are those of the residuals.
     folds : int, optional
         Add `held_out`: the log-likelihood of every loss under a fit to the other folds.
 
@@ -62,15 +68,10 @@ def compare(
         data.n, MAX_FOLDS
     ):
         raise ValueError(f"folds is {folds}, but can be at most {min(data.n, MAX_FOLDS)}.")
-    entries = {name: _Entry.of_fit(fit) for name, fit in named.items()}
-    each = [entry.model.places for entry in entries.values()]
-    places = reduce(np.union1d, each)
-    score = scorer(data, np.setdiff1d(places, reduce(np.intersect1d, each)))
-    for name, curve in CURVES.items() if rivals else ():
-        entries[f"{name} (rival)" if name in named else name] = _Entry.of_curve(curve, places, data)
-    rows = []
+    entries, rows = _entries(named, data, rivals), []
     for entry in entries.values():
-        loglik = score(merged_rows(data), entry.model)
+        model, sample, score = entry.first
+        loglik = score(data)
         rows.append(
             {
                 "order": entry.order,
@@ -78,8 +79,8 @@ def compare(
                 "loglik": loglik,
                 "aic": -2 * loglik + 2 * entry.parameters,
                 "bic": -2 * loglik + math.log(data.n) * entry.parameters,
-                "ks": kolmogorov(entry.model, data),
-                "ad": anderson(entry.model, data),
+                "ks": kolmogorov(model, sample),
+                "ad": anderson(model, sample),
             }
         )
     table = pd.DataFrame(rows, index=pd.Index(list(entries), name="fit"))
@@ -88,7 +89,7 @@ def compare(
         for train, test in track(splits(data, folds), folds, "Cross-validation", True):
             for name, entry in entries.items():
                 try:
-                    totals[name] += score(test, entry.refitted(train))
+                    totals[name] += entry.refit(train).score(test)
                 except ValueError as error:
                     warn(
                         f"held_out is NaN for {name}, which fails on a fold: {error}",
@@ -103,47 +104,90 @@ def compare(
 class _Entry:
     """A row of the table."""
 
-    model: WithMasses
+    first: Fitted
     order: float
     parameters: int
-    fitter: Fitter
-
-    @classmethod
-    def of_fit(cls, fit: Fit) -> "_Entry":
-        def fitter(data: Observations) -> WithMasses:
-            return model_of(repeat(fit, data).dist)
-
-        return cls(model_of(fit.dist), fit.order, fit.n_parameters, fitter)
-
-    @classmethod
-    def of_curve(cls, curve: Curve, places: Floats, data: Observations) -> "_Entry":
-        def fitter(data: Observations) -> WithMasses:
-            return curve.fit(merged_rows(data), places)
-
-        return cls(fitter(data), np.nan, curve.parameters + places.size, fitter)
-
-    def refitted(self, data: Observations) -> WithMasses:
-        """If these data miss a point mass altogether, all keep their first probabilities."""
-        model = self.fitter(data)
-        whole = np.array_equal(model.places, self.model.places)
-        return model if whole else replace(model, masses=self.model.masses)  # type: ignore[type-var]
+    refit: Callable[[Observations], Fitted]
 
 
-def _named(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> tuple[dict[str, Fit], Observations]:
+def _plain_entry(
+    model: WithMasses,
+    fitter: Callable[[Observations], WithMasses],
+    data: Observations,
+    score: Scorer,
+) -> tuple[Fitted, Callable[[Observations], Fitted]]:
+    def fitted(own: WithMasses) -> Fitted:
+        # If a fold misses a point mass altogether, all keep their first probabilities.
+        if not np.array_equal(own.places, model.places):
+            own = replace(own, masses=model.masses)  # type: ignore[type-var]
+        return Fitted(own, data, lambda held: score(merged_rows(held), own))
+
+    return fitted(model), lambda train: fitted(fitter(train))
+
+
+def _repeated(fit: Fit, data: Observations) -> WithMasses:
+    return model_of(repeat(fit, data).dist)
+
+
+def _curve(curve: Curve, places: Floats, data: Observations) -> WithMasses:
+    return curve.fit(merged_rows(data), places)
+
+
+def _entries(named: dict[str, AnyFit], data: Observations, rivals: bool) -> dict[str, _Entry]:
+    lead = next((fit for fit in named.values() if isinstance(fit, Regression)), None)
+    each = [
+        (model_of(fit.dist) if isinstance(fit, Fit) else predictor_of(fit).shapes).places
+        for fit in named.values()
+    ]
+    places, entries = reduce(np.union1d, each), {}
+    if (disputed := np.setdiff1d(places, reduce(np.intersect1d, each))).size and lead:
+        raise ValueError(
+            "A regression only compares with fits that have the same point masses, as em.fit_auto "
+            f"has. These differ at {disputed[0]:,.10g}."
+        )
+    score = scorer(data, disputed)
+    for name, fit in named.items():
+        if isinstance(fit, Fit):
+            first, refit = _plain_entry(model_of(fit.dist), partial(_repeated, fit), data, score)
+        else:
+            first, refit = _regressions.of_predictor(fit), partial(_regressions.of_predictor, fit)
+        order = (fit.dist if isinstance(fit, Fit) else fit.shape).order
+        entries[name] = _Entry(first, order, fit.n_parameters, refit)
+    for name, curve in CURVES.items() if rivals else ():
+        parameters = curve.parameters + places.size
+        if lead is None:
+            fitter = partial(_curve, curve, places)
+            first, refit = _plain_entry(fitter(data), fitter, data, score)
+        else:
+            refit = partial(_regressions.of_curve, curve, lead)
+            first, parameters = refit(data), parameters + len(lead.coefficients) - 1
+        label = f"{name} (rival)" if name in named else name
+        entries[label] = _Entry(first, np.nan, parameters, refit)
+    return entries
+
+
+def _named(fits: Fits) -> tuple[dict[str, AnyFit], Observations]:
     """The fits by name, and the data that they share."""
-    listed = (
-        [fits]
-        if isinstance(fits, Fit)
-        else list(fits.values() if isinstance(fits, Mapping) else fits)
-    )
+    fits = [fits] if isinstance(fits, AnyFit) else fits
+    listed = list(fits.values() if isinstance(fits, Mapping) else fits)
     if not listed:
         raise ValueError("There are no fits to compare.")
-    datasets = [require_fit(fit, "diagnostics.compare") for fit in listed]
-    if not all(_same(datasets[0], other) for other in datasets[1:]):
+    # A regression's data come first, because folds must keep the order of its rows.
+    ordered = [rows_of(f, "diagnostics.compare").data for f in listed if isinstance(f, Regression)]
+    datasets = ordered + [
+        require_fit(fit, "diagnostics.compare") for fit in listed if not isinstance(fit, Regression)
+    ]
+    if not all(_same(datasets[0], other) for other in datasets[1:]) or not all(
+        np.array_equal(getattr(ordered[0], c), getattr(own, c)) for own in ordered for c in COLUMNS
+    ):
         raise ValueError(
             "The fits are of different data or bounds, so their criteria do not compare."
         )
-    names = list(fits) if isinstance(fits, Mapping) else [fit.method for fit in listed]
+    names = (
+        list(fits)
+        if isinstance(fits, Mapping)
+        else [getattr(fit, "formula", fit.method) for fit in listed]
+    )
     if len(set(names)) < len(names):
         names = [f"{name} {i}" for i, name in enumerate(names)]
     return dict(zip(names, listed, strict=True)), datasets[0]

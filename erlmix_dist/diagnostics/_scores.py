@@ -1,6 +1,7 @@
 """Log-likelihoods that compare between models, in the sample and held out."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,16 @@ from erlmix_dist._data.observations import Observations, merged_rows, recounted
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.types import Floats
 
-Fitter = Callable[[Observations], WithMasses]
+
+class Fitted(NamedTuple):
+    """A model with the sample that it describes, and its score for any counts of the data's rows.
+
+    For a regression the two are Z and the residuals.
+    """
+
+    model: WithMasses
+    sample: Observations
+    score: Callable[[Observations], float]
 
 
 def scorer(data: Observations, disputed: Floats) -> Callable[[MergedRows, WithMasses], float]:
@@ -32,7 +42,7 @@ def scorer(data: Observations, disputed: Floats) -> Callable[[MergedRows, WithMa
     return score
 
 
-def splits(data: Observations, folds: int) -> Iterator[tuple[Observations, MergedRows]]:
+def splits(data: Observations, folds: int) -> Iterator[tuple[Observations, Observations]]:
     """Each fold's training data and held-out rows. The same data always split the same way."""
     columns = (data.left, data.right, data.lower, data.upper)
     order = np.lexsort((data.counts, *columns[::-1]))
@@ -43,4 +53,4 @@ def splits(data: Observations, folds: int) -> Iterator[tuple[Observations, Merge
         left_over -= drawn
         held = np.empty(len(data))
         held[order] = drawn
-        yield recounted(data, counts - held), merged_rows(recounted(data, held))
+        yield recounted(data, counts - held), recounted(data, held)

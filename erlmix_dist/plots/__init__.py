@@ -5,7 +5,8 @@ their empirical, Kaplan-Meier or Turnbull estimate, so censoring and truncation 
 Axes turn logarithmic where the tail is heavy, unless `log` says otherwise.
 
 `fit` may also be any SciPy distribution of positive values. `data` gives it, or a fit, losses to be
-drawn against, and it is then conditioned on their window.
+drawn against, and it is then conditioned on their window. A regression is drawn as its Z, against
+its residuals.
 """
 
 from collections.abc import Sequence
@@ -19,12 +20,14 @@ from erlmix_dist import em
 from erlmix_dist._data.empirical import Empirical
 from erlmix_dist._data.observations import Losses
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.draws import Draws, interval_of
 from erlmix_dist._results.fit import Fit, provenance
 from erlmix_dist._results.pricing import Pricer
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import SciPyDistribution
 from erlmix_dist.plots._points import Subject, bins_of, points_of
+from erlmix_dist.plots._regression import relativities, residuals
 from erlmix_dist.plots._style import BAND, DATA, DOTS, FIT, finished, new_axes, short_amount
 
 __all__ = [
@@ -35,12 +38,14 @@ __all__ = [
     "overview",
     "pp",
     "qq",
+    "relativities",
+    "residuals",
     "risk_curve",
     "survival",
     "threshold_profile",
 ]
 
-Plotted = Fit | SciPyDistribution
+Plotted = Fit | Regression | SciPyDistribution
 
 
 def _grid(subject: Subject, low: float, high: float, log: bool) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What the plots show of the data: few enough points to stay quick, with the tail kept whole."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -18,6 +18,7 @@ from erlmix_dist._data.observations import (
 from erlmix_dist._distributions.base import any_model_of, unwrapped, within
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support.types import Floats, Ints, Numbers, SciPyDistribution
 
@@ -43,8 +44,10 @@ class Subject:
     label: str
 
     @classmethod
-    def of(cls, fit: Fit | SciPyDistribution, data: Losses | None) -> "Subject":
+    def of(cls, fit: Fit | Regression | SciPyDistribution, data: Losses | None) -> "Subject":
         """A fit with its own data or with others, or any distribution."""
+        if isinstance(fit, Regression):
+            return replace(cls.of(fit.shape, fit.residuals if data is None else data), label="Z")
         if (model := any_model_of(fit)) is None:
             raise TypeError(f"This plot needs a Fit or a distribution, not {type(fit).__name__}.")
         label = "fit" if isinstance(fit, Fit) else "distribution"

@@ -40,3 +40,8 @@ def finished(ax: Axes, amounts: str = "x") -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
+
+
+def plain_text(text: Any) -> str:
+    """A user's own words, which Matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")

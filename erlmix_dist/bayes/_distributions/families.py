@@ -1,5 +1,6 @@
 """The distributions as PyMC users meet them."""
 
+import types
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -8,14 +9,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import implicit_size_from_params
+from pymc.printing import str_for_dist
 from pymc.util import check_dist_not_registered
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from erlmix_dist._data.observations import Losses, as_observations, compact, refuse_zeros
 from erlmix_dist._model.logs import log
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
-from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float
+from erlmix_dist.bayes._distributions import jax_backend  # noqa: F401  It registers itself.
+from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float, folded, is_shared
 from erlmix_dist.bayes._distributions.parameters import Parameters
 from erlmix_dist.bayes._distributions.variables import (
     ErlangGPDRV,
@@ -208,7 +214,8 @@ def observe(
 
     The result is an observed variable with one entry for each row. Its log-likelihood is the row's
     own, given its window, times its count. Its observed value is the row's `left`, and its
-    predictive draws are losses in the row's window, before any censoring or rounding.
+    predictive draws are losses in the row's window, before any censoring or rounding. Once
+    `pm.set_data` has changed the rows that `dist` depends on, they are draws of `dist` itself.
 
     Parameters
     ----------
@@ -224,10 +231,35 @@ def observe(
         raise ValueError(f"dist has shape {dist.type.shape}, but there are {len(data)} rows.")
     places = parameters.places.data
     refuse_zeros(data, places)
-    parameters = parameters.within(compact(data.lower), compact(data.upper))
     right = np.where(data.left == data.right, np.nan, data.right)
+    columns = [np.atleast_1d(compact(column)) for column in (data.counts, data.lower, data.upper)]
+    inputs, containers = parameters.inputs(), _data_by_row(parameters, len(data))
     rv_type = ObservedGPDRV if parameters.tail else ObservedMixtureRV
-    rv = rv_type.rv_op(*parameters.inputs(), right, compact(data.counts), size=(len(data),))
-    return pm.modelcontext(None).register_rv(
+    size = (len(data),)
+    if containers:
+        size = implicit_size_from_params(*inputs, ndims_params=rv_type.ndims_params[: len(inputs)])
+    same_rows = pt.all([pt.as_tensor(np.array(True)), *map(_unchanged, containers)])
+    rv = rv_type.rv_op(*inputs, right, *columns, folded(same_rows), size=size)
+    rv = pm.modelcontext(None).register_rv(
         rv, name, observed=np.array(onto(data.left, places)), dims=dims
     )
+    rv.str_repr = types.MethodType(str_for_dist, rv)
+    return rv
+
+
+def _data_by_row(parameters: Parameters, rows: int) -> list[Tensor]:
+    """The `pm.Data` with an entry for each row, on which the parameters depend."""
+    inputs = parameters.inputs()
+    by_row = [
+        x
+        for x, core in zip(inputs, ErlangGPDRV.ndims_params, strict=False)
+        if not is_shared(x, core=core)
+    ]
+    found = ancestors(by_row, blockers=pm.modelcontext(None).basic_RVs)
+    return [x for x in found if isinstance(x, TensorSharedVariable) and rows in x.get_value().shape]
+
+
+def _unchanged(container: Tensor) -> Tensor:
+    """Whether it still holds what it holds now."""
+    now, flat = container.get_value().ravel(), container.ravel()
+    return pt.eq(flat.size, now.size) & pt.eq(flat[np.arange(now.size) % flat.size], now).all()

@@ -1,4 +1,4 @@
-"""PyTensor Ops around the compiled kernels, for the C and the numba backend."""
+"""PyTensor Ops around the compiled kernels, for the C and the numba backend. See `stock`."""
 
 import functools
 import hashlib
@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from numpy import ascontiguousarray as flat
 from numpy.typing import ArrayLike
 from pymc.pytensorf import constant_fold
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType, disconnected_grad
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
@@ -22,6 +22,7 @@ from erlmix_dist._kernels.terms import log_terms
 from erlmix_dist._support.jit import for_any_array, jit
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._compat import PortableOp
+from erlmix_dist.bayes._distributions import stock
 from erlmix_dist.bayes._distributions.inversion import quantiles
 
 Tensor: TypeAlias = pt.TensorVariable
@@ -103,8 +104,8 @@ class LogTerms(_KernelOp):
     def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         fixed = [DisconnectedType()(), DisconnectedType()()]
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
-            second = [grad_not_implemented(self, i, inputs[i], "No Hessian.") for i in range(5)]
-            return [*second, *fixed]
+            ones = pt.ones_like(inputs[0])
+            return [*stock.results(inputs, ones, self.points, cotangents)[:5], *fixed]
         weight = as_float(cotangents[0])
         pulled = PullBack(self.points)(*inputs, weight, *outputs[3:])
         return [weight * outputs[1], weight * outputs[2], *pulled, *fixed]
@@ -126,6 +127,14 @@ class PullBack(_KernelOp):
 
     def shapes(self, shapes: Any) -> list[Any]:
         return list(shapes[2:5])
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < 5 or i == 7] * 3 for i in range(len(node.inputs))]
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        none = DisconnectedType()
+        found = stock.results(inputs, inputs[7], self.points, [none(), none(), none(), *cotangents])
+        return [*found[:5], none(), none(), found[5], none(), none(), none()]
 
     @staticmethod
     @functools.cache
@@ -259,4 +268,5 @@ def quantile(
     """The u-quantile. See `inversion` for the order of `scalars`."""
     shape, arrays = _layout([u], scalars, [*mixture.vectors(), probabilities], together=True)
     u, par, *vectors, probabilities = arrays
-    return Quantiles()(u, *vectors, par, places, probabilities).reshape(shape, ndim=len(shape))
+    found = Quantiles()(*map(disconnected_grad, (u, *vectors, par, places, probabilities)))
+    return found.reshape(shape, ndim=len(shape))

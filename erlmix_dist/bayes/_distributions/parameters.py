@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.gradient import disconnected_grad
 
 from erlmix_dist._data.merged import distinct_pairs
 from erlmix_dist.bayes._distributions.ops import (
@@ -133,7 +134,35 @@ class Parameters:
         scalars = (self.theta, self.lower, self.upper, self.lowest, self.highest, *self.tail)
         return quantile(u, scalars, self._mixture, self.places, self.probabilities)
 
-    def checked(self, result: Tensor, check: Any = check_parameters) -> Tensor:
+    def with_gradient(self, x: Tensor, u: Tensor) -> Tensor:
+        """The u-quantile x, with the gradient that follows from cdf(x) = u."""
+        held = disconnected_grad(x)
+        free = (self.lower < held) & (held < self.upper)
+        free &= ~pt.eq(held[..., None], self.places).any(axis=-1)
+        at = pt.switch(free, held, disconnected_grad(self.quantile(0.5)))
+        density = disconnected_grad(pt.exp(self.term(at, at, points=True) - self.window()))
+        step = pt.switch(
+            free, (u - pt.exp(self.log_side(at, False))) / pt.maximum(density, 1e-300), 0
+        )
+        step += pt.switch(pt.eq(held, self.lower), self.lower, 0.0)
+        step += pt.switch(pt.eq(held, self.upper) & ~pt.isinf(held), self.upper, 0.0)
+        return held + (step - disconnected_grad(step))
+
+    def shown(self) -> list[Tensor]:
+        """As users gave them, for a variable's repr."""
+        logs = self.log_weights
+        weights = (
+            as_float(np.exp(logs.data)) if isinstance(logs, pt.TensorConstant) else pt.exp(logs)
+        )
+        if logs.owner and logs.owner.op == pt.log:
+            (weights,) = logs.owner.inputs
+        optional = [x for x in (self.scales, self.probabilities) if not is_empty(x)]
+        return [weights, self.stages, self.theta, *self.tail, self.lower, self.upper, *optional]
+
+    def checked(
+        self, result: Tensor, check: Any = check_parameters, drawing: bool = False
+    ) -> Tensor:
+        """With `drawing` a `tail_prob` of 0 or 1 passes too."""
         total = pt.exp(self.log_weights).sum(axis=-1)
         whole = (self.stages >= 1) & pt.eq(self.stages, pt.floor(self.stages))
         result = check(result, pt.abs(total - 1) < 1e-6, msg="weights >= 0, sum(weights) == 1")
@@ -153,4 +182,6 @@ class Parameters:
         inside = (bodiless | (self.lowest < threshold), threshold < self.highest)
         result = check(result, *inside, msg="lower < threshold < upper")
         shares = (tail_prob > 0, bodiless | (tail_prob < 1), sigma > 0)
+        if drawing:
+            shares = (tail_prob >= 0, tail_prob <= 1, sigma > 0)
         return check(result, *shares, msg="0 < tail_prob < 1, sigma > 0")

@@ -8,15 +8,20 @@ variable with tighter bounds.
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.continuous import bounded_cont_transform
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.distributions.transforms import _default_transform
+from pymc.distributions.shape_utils import (
+    _change_dist_size,
+    implicit_size_from_params,
+    rv_size_is_none,
+)
+from pymc.distributions.transforms import Interval, _default_transform
 from pymc.distributions.truncated import _truncated
 from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 
 from erlmix_dist.bayes._compat import uniform_with_next_rng
@@ -27,8 +32,22 @@ from erlmix_dist.bayes._distributions.ops import (
 from erlmix_dist.bayes._distributions.parameters import FIRST_INPUT, Parameters
 
 
-def _signature(more_scalars: int) -> str:
-    return f"[rng],[size],(),(),(),(),(),(m),(m),(s),(k),(k){',()' * more_scalars}->[rng],()"
+def _signature(more_scalars: int, rows: str = "") -> str:
+    return f"[rng],[size],(),(),(),(),(),(m),(m),(s),(k),(k){',()' * more_scalars}{rows}->[rng],()"
+
+
+_ROWS = ",(r),(c),(l),(u),()"
+
+
+def _refuse_invalid(result: Tensor, *conditions: Tensor, msg: str) -> Tensor:
+    return CheckAndRaise(ValueError, f"To draw, it takes: {msg}")(
+        result, *(c.all() for c in conditions)
+    )
+
+
+def _narrowed(result: Tensor) -> Tensor:
+    """The work is in float64, whatever PyTensor's own setting."""
+    return result.astype(pytensor.config.floatX)
 
 
 class ErlangRV(SymbolicRandomVariable):
@@ -49,43 +68,70 @@ class ErlangRV(SymbolicRandomVariable):
         if rv_size_is_none(size):
             shape = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         next_rng, u = uniform_with_next_rng(shape, rng)
-        draws = pt.specify_shape(
-            Parameters.of(cls, [rng, size, *parameters]).quantile(u), u.type.shape
-        )
+        own = cls.drawn(Parameters.of(cls, [rng, size, *parameters]), parameters, u)
+        u = own.checked(as_float(u), _refuse_invalid, drawing=True)
+        draws = pt.specify_shape(_narrowed(own.quantile(u)), u.type.shape)
         return cls(inputs=[rng, size, *parameters], outputs=[next_rng, draws])(
             rng, size, *parameters
         )
 
+    @staticmethod
+    def drawn(parameters: Parameters, inputs: Any, u: Tensor) -> Parameters:
+        """What the draws come from."""
+        return parameters
+
+    def dist_params(self, node: Any) -> tuple[Tensor, ...]:
+        return tuple(Parameters.of(self, node.inputs).shown())
+
+
+@_change_dist_size.register(ErlangRV)
+def _resized(op: ErlangRV, rv: Tensor, new_size: Any, expand: bool) -> Tensor:
+    """PyMC's own goes by `dist_params`."""
+    _, size, *inputs = rv.owner.inputs
+    if expand:
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*inputs, ndims_params=op.ndims_params)
+        new_size = (*new_size, *size)
+    return op.rv_op(*inputs, size=new_size)
+
 
 class ErlangMixtureRV(ErlangRV):
-    name = "erlang_mixture"
+    name = "ErlangMixture"
     extended_signature = _signature(0)
     _print_name = ("ErlangMixture", "\\operatorname{ErlangMixture}")
 
 
 class ErlangGPDRV(ErlangRV):
-    name = "erlang_gpd"
+    name = "ErlangGPD"
     extended_signature = _signature(4)
     _print_name = ("ErlangGPD", "\\operatorname{ErlangGPD}")
     spliced = True
 
 
-class ObservedMixtureRV(ErlangRV):
+class ObservedRV(ErlangRV):
     """For `observe`. Its value is a row's left end.
 
-    Two more inputs give the row's right end, which is NaN for an exact value, and its count.
+    Its last inputs are each row's right end, which is NaN for an exact value; the rows' counts,
+    lower and upper bounds, or one for all; and whether the parameters are still for these rows.
     """
 
-    name = "observed_erlang_mixture"
-    extended_signature = _signature(2)
+    @staticmethod
+    def drawn(parameters: Parameters, inputs: Any, u: Tensor) -> Parameters:
+        *_, lower, upper, same_rows = inputs
+        rows = pt.arange(u.shape[-1])
+        low, high = (bound[rows % bound.shape[0]] for bound in (lower, upper))
+        return parameters.within(pt.switch(same_rows, low, 0), pt.switch(same_rows, high, np.inf))
+
+
+class ObservedMixtureRV(ObservedRV):
+    name = ErlangMixtureRV.name
+    extended_signature = _signature(0, _ROWS)
     _print_name = ErlangMixtureRV._print_name
 
 
-class ObservedGPDRV(ErlangRV):
-    """The same for a splice."""
-
-    name = "observed_erlang_gpd"
-    extended_signature = _signature(6)
+class ObservedGPDRV(ObservedRV):
+    name = ErlangGPDRV.name
+    extended_signature = _signature(4, _ROWS)
     _print_name = ErlangGPDRV._print_name
     spliced = True
 
@@ -93,19 +139,20 @@ class ObservedGPDRV(ErlangRV):
 def _sized(result: Tensor, inputs: Any) -> Tensor:
     """Broadcast to the variable's size, as PyMC's own log probabilities are."""
     size = inputs[1]
-    if rv_size_is_none(size):
-        return result
-    return pt.broadcast_arrays(result, pt.zeros(size))[0]
+    return _narrowed(
+        result if rv_size_is_none(size) else pt.broadcast_arrays(result, pt.zeros(size))[0]
+    )
 
 
 @_logprob.register(ErlangRV)
 def _logp(op: ErlangRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     parameters, value = Parameters.of(op, inputs), as_float(values[0])
     right, counts, possible = value, None, np.True_
-    if isinstance(op, ObservedMixtureRV | ObservedGPDRV):
-        exact, counts = pt.isnan(inputs[-2]), inputs[-1]
+    if isinstance(op, ObservedRV):
+        right, counts, *window = (x[0] if x.type.shape == (1,) else x for x in inputs[-5:-1])
+        exact, parameters = pt.isnan(right), parameters.within(*window)
         value = pt.switch(exact, value, pt.maximum(value, parameters.lower))
-        right = pt.switch(exact, value, pt.minimum(inputs[-2], parameters.upper))
+        right = pt.switch(exact, value, pt.minimum(right, parameters.upper))
         possible = exact | (value < right)
     term = parameters.term(value, right, points=True) - parameters.window()
     inside = (value >= parameters.lower) & (value <= parameters.upper)
@@ -113,6 +160,12 @@ def _logp(op: ErlangRV, values: Any, *inputs: Any, **_: Any) -> Tensor:
     if counts is not None:
         term = counts * pt.switch(counts > 0, term, 0.0)
     return parameters.checked(_sized(term, inputs))
+
+
+def _bounds(*inputs: Any) -> tuple[Tensor, Tensor | None]:
+    lower, upper = inputs[FIRST_INPUT : FIRST_INPUT + 2]
+    unbounded = isinstance(upper, pt.TensorConstant) and np.isinf(upper.data).all()
+    return _narrowed(lower), None if unbounded else _narrowed(upper)
 
 
 def _register(rv_type: type[ErlangRV]) -> None:
@@ -129,7 +182,8 @@ def _register(rv_type: type[ErlangRV]) -> None:
     @_icdf.register(rv_type)
     def icdf(op: ErlangRV, value: Tensor, *inputs: Any, **_: Any) -> Tensor:
         parameters = Parameters.of(op, inputs)
-        result = check_icdf_value(parameters.quantile(pt.clip(value, 0, 1)), value)
+        u = pt.clip(as_float(value), 0, 1)
+        result = check_icdf_value(parameters.with_gradient(parameters.quantile(u), u), value)
         return parameters.checked(_sized(result, inputs), check_icdf_parameters)
 
     @_truncated.register(rv_type)
@@ -141,7 +195,7 @@ def _register(rv_type: type[ErlangRV]) -> None:
 
     @_default_transform.register(rv_type)
     def transform(op: ErlangRV, rv: Tensor) -> Any:
-        return bounded_cont_transform(op, rv, bound_args_indices=(FIRST_INPUT, FIRST_INPUT + 1))
+        return Interval(bounds_fn=_bounds)
 
 
 _register(ErlangMixtureRV)

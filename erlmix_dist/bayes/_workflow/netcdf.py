@@ -17,18 +17,23 @@ VERSION = 2
 def stamped(group: xr.Dataset, fit: Fit | None) -> xr.Dataset:
     """The group with its format version, and the fit that the posterior started from."""
     # The first version is written wherever it can hold the draws, so that older installs open it.
-    version = VERSION if "places" in group or "component" in group["theta"].dims else 1
+    version = VERSION if "places" in group or group["theta"].ndim > 2 else 1
     return group.assign_attrs(format_version=version, fit="" if fit is None else to_json(fit))
 
 
-def read_fit(group: xr.Dataset) -> Fit | None:
-    """The fit that `stamped` stored."""
+def check_version(group: xr.Dataset) -> None:
+    """Refuse a format that is newer than this one."""
     version = int(group.attrs["format_version"])
     if version > VERSION:
         raise ValueError(
             f"The posterior has format version {version}, which is newer than this erlmix-dist "
             f"reads ({VERSION}). Upgrade the package."
         )
+
+
+def read_fit(group: xr.Dataset) -> Fit | None:
+    """The fit that `stamped` stored."""
+    check_version(group)
     return from_json(group.attrs["fit"], "The posterior's fit") if group.attrs["fit"] else None
 
 

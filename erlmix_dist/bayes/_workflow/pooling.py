@@ -1,19 +1,21 @@
 """Draws that also allow for the uncertainty in the stages, the order and the threshold.
 
-With those held, a posterior is too narrow. The fit's near-best rivals (other orders, or other
-thresholds) share a population of Metropolis chains by their criterion weights, exp(-delta / 2).
-Each chain keeps its rival's order and threshold, and samples everything else, whole stages
-included, under the default priors and a flat prior on each log stage. NUTS cannot do this, because
-the stages are integers.
+With those held, a posterior is too narrow. NUTS cannot move them, because stages are integers and
+each must move together with its scale. So every chain has a Metropolis walker for each of the
+fit's near-best rivals (other orders, or other thresholds), which samples all else under the priors
+and a flat prior on each log stage. At each draw the chain visits one walker, by the rivals' weights
+(Carlin and Chib 1995). Chains share no walker, so R-hat means what it does for NUTS.
 
-Point masses hardly depend on the stages, so they keep their draws from NUTS, and the chains sample
+Point masses hardly depend on the stages, so they keep their draws from NUTS, and the walkers sample
 the rest given each of those in turn.
 """
 
 import math
 from collections.abc import Callable
+from itertools import cycle, islice
 
 import numpy as np
+from scipy.special import softmax
 
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
@@ -21,9 +23,12 @@ from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.rivals import rivals_of
 from erlmix_dist._support.types import Flags, Floats, Ints
+from erlmix_dist.bayes._workflow.mixing import Mixing
+from erlmix_dist.bayes._workflow.priors import UserPriors
 from erlmix_dist.bayes._workflow.target import Target
 
-_CHAINS, _WARM_UP = 64, 400
+_RIVALS = 16
+_STEPS = (3000, 9000, 27_000)  # of each walker, in the first run and in any longer ones
 
 
 def _covariance(density: Callable[[Floats], Floats], centre: Floats, moving: Flags) -> Floats:
@@ -109,35 +114,83 @@ class _Proposals:
         return np.where(possible, moved, states)
 
 
+class Walkers:
+    """One for each chain and rival, in that order."""
+
+    def __init__(self, target: Target, chains: int, rng: np.random.Generator, hold: bool) -> None:
+        self.target, self.rng, self.chains = target, rng, chains
+        self.rivals = np.tile(np.arange(len(target.centre)), chains)
+        self.propose, self.states = _Proposals(target, self.rivals), target.centre[self.rivals]
+        self.kinds = cycle(
+            [0] if hold or not target.moving(0)[target.stages].any() else [0, 1, 0, 2]
+        )
+        self.masses = model_of(target.fit.dist).masses
+        self.density = target(self.states, self.rivals, self.masses)
+
+    def advance(self, steps: int) -> None:
+        for kind in islice(self.kinds, steps):
+            moved = self.propose(self.states, self.rng, kind)
+            new = self.target(moved, self.rivals, self.masses)
+            accepted = new > self.density + np.log(self.rng.random(len(moved)))
+            self.states = np.where(accepted[:, None], moved, self.states)
+            self.density = np.where(accepted, new, self.density)
+
+    def warm_up(self) -> Floats:
+        """Returns each rival's mean log posterior towards the end."""
+        seen = []
+        for _ in range(100):
+            self.advance(6)
+            seen.append(self.density.reshape(self.chains, -1))
+        return np.mean(seen[50:], axis=(0, 1))
+
+    def draws(
+        self, count: int, steps: int, weights: Floats, masses: PointMasses | None
+    ) -> LossModel:
+        """This many for each chain, chain by chain, over this many steps."""
+        visits = self.rng.choice(weights.size, (count, self.chains), p=weights)
+        first, states = np.arange(self.chains) * weights.size, []
+        coupled = masses is not None and self.target.nodes.shares_with(masses.places[0])
+        for draw, visited in enumerate(visits):
+            if masses is not None and coupled:
+                self.masses = masses.some(
+                    np.repeat(np.arange(self.chains) * count + draw, weights.size)
+                )
+                self.density = self.target(self.states, self.rivals, self.masses)
+            self.advance(math.ceil(steps / count))
+            states.append(self.states[first + visited])
+        by_chain = np.swapaxes(states, 0, 1).reshape(count * self.chains, -1)
+        return self.target.model(by_chain, visits.T.ravel(), masses)
+
+
 def pool(
     fit: Fit,
-    draws: int,
+    shape: tuple[int, int],
     rng: np.random.Generator,
+    *,
     hold: bool = False,
+    priors: UserPriors | None = None,
     masses: PointMasses | None = None,
 ) -> LossModel:
-    """The pooled draws. With `hold`, the fit's own stages and threshold stay, as in NUTS.
+    """The pooled draws of these chains and draws, run for longer if their prices have not mixed.
 
-    `masses` are draws of the point masses, if the fit has any.
+    With `hold`, the fit's own stages and threshold stay, as in NUTS. `masses` are NUTS's draws of
+    the point masses, if the fit has any.
     """
     models, weights = (model_of(fit.dist), np.ones(1)) if hold else rivals_of(fit)
-    chosen = np.searchsorted(np.cumsum(weights), (np.arange(_CHAINS) + rng.random()) / _CHAINS)
-    kept, rivals = np.unique(np.minimum(chosen, len(models) - 1), return_inverse=True)
-    target = Target.build(fit, models[kept])
-    propose, states, saved = _Proposals(target, rivals), target.centre[rivals], []
-    thin = min(12 + 4 * target.used.shape[1], 48)
-    hold = hold or not target.moving(0)[target.stages].any()
-    for turn in range(-math.ceil(_WARM_UP / thin) - 10, math.ceil(draws / _CHAINS)):
-        given = masses and masses.some(rng.integers(len(masses.places), size=_CHAINS))
-        density = target(states, rivals, given)
-        for step in range(thin):
-            moved = propose(states, rng, 0 if hold else (0, 1, 0, 2)[step % 4])
-            new = target(moved, rivals, given)
-            accepted = new > density + np.log(rng.random(_CHAINS))
-            states, density = (
-                np.where(accepted[:, None], moved, states),
-                np.where(accepted, new, density),
-            )
-        if turn >= 0:
-            saved.append(target.model(states, rivals, given))
-    return LossModel.stack(saved)[rng.permutation(len(saved) * _CHAINS)[:draws]]
+    if priors is not None and priors.fix_the_order:
+        weights = weights * ((models.body.log_shares > -np.inf).sum(axis=1) == fit.order)
+    places = (np.arange(_RIVALS) + rng.random()) / _RIVALS * weights.sum()
+    chosen = np.minimum(np.searchsorted(np.cumsum(weights), places), len(models) - 1)
+    kept, shares = np.unique(chosen, return_counts=True)
+    usual = Target.build(fit, models[kept])
+    walkers = Walkers(usual if priors is None else usual.under(priors), shape[0], rng, hold)
+    level, logs = walkers.warm_up(), np.log(shares)
+    if priors is not None:  # each rival loses what these priors cost it, against the defaults
+        each = np.arange(kept.size)
+        sizes = np.array([usual.moving(rival).sum() for rival in each])
+        logs += level - (usual(usual.centre, each, model_of(fit.dist).masses) - sizes / 2)
+    for steps in _STEPS:
+        drawn = walkers.draws(shape[1], steps, softmax(logs), masses)
+        if not Mixing.of_prices(drawn, shape).could_improve(math.prod(shape)):
+            break
+    return drawn

@@ -1,8 +1,7 @@
 """From a fit to a posterior in one call."""
 
-from typing import Any
+from typing import Any, overload
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
@@ -11,49 +10,64 @@ from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
+from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.fit import Fit, provenance, require_fit
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._workflow import model as models
 from erlmix_dist.bayes._workflow import pooling
-from erlmix_dist.bayes._workflow.groups import GROUP, POOLED_GROUP, read_model, to_group
+from erlmix_dist.bayes._workflow.groups import GROUP, POOLED_GROUP, from_group, shape_of, to_group
+from erlmix_dist.bayes._workflow.mixing import Mixing
 from erlmix_dist.bayes._workflow.netcdf import stamped
 from erlmix_dist.bayes._workflow.nodes import compressed
 from erlmix_dist.bayes._workflow.posterior import Posterior, sampled
+from erlmix_dist.bayes._workflow.priors import UserPriors, start_within
+from erlmix_dist.bayes._workflow.regression import RegressionModel, RegressionPosterior
+from erlmix_dist.bayes._workflow.wrapping import read_model
 
 ACCURACY = 0.01  # of the compression, between the search's and the final fit's
 MAX_ERROR = 0.05  # how much the compression's error may vary between draws, in log-likelihood
 
 
+@overload
 def sample(
-    fit: Fit, *, priors: models.Priors = None, pool: bool | None = None, **options: Any
-) -> Posterior:
+    fit: Fit, *, priors: models.Priors = ..., pool: bool | None = ..., **options: Any
+) -> Posterior: ...
+@overload
+def sample(
+    fit: Regression, *, priors: models.Priors = ..., **options: Any
+) -> RegressionPosterior: ...
+def sample(
+    fit: Fit | Regression, *, priors: models.Priors = None, pool: bool | None = None, **options: Any
+) -> Posterior | RegressionPosterior:
     """Sample the posterior of `bayes.model(fit)` with NUTS, starting at the EM estimate.
 
     The sampler sees a compressed likelihood, whose error is checked at draws afterwards. It warns
-    about divergences, an R-hat of 1.01 or more, and a bulk ESS below 400.
+    about divergences, and about an R-hat of 1.01 or more or a bulk ESS below 400, both in NUTS's
+    parameters and in the VaR and TVaR of the draws that `risk` prices.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit or Regression
     priors : dict, optional
-        As for `bayes.model`.
+        As for `bayes.model`. A regression takes them for `xi` and for its terms, by name.
     pool : bool, optional
         Whether risk measures also allow for the uncertainty in the stages, the order and the
         threshold, without which their intervals are too narrow. This is the default, except with
-        your own `priors` or `model`, which belong to one set of stages.
+        your own `model`, and for a regression.
     **options
         For `pm.sample`. The defaults here are 4 chains and `target_accept=0.9`. `model` may be a
         `bayes.model(fit)` that you have added to, and is then sampled as it stands.
+
+    Examples
+    --------
+    >>> from erlmix_dist import em, risk
+    >>> fit = em.fit(np.random.default_rng(0).gamma(3, 100, 300))
+    >>> posterior = sample(fit, random_seed=1, progressbar=False)
+    >>> risk.value_at_risk(posterior, 0.99).dims
+    ('chain', 'draw')
     """
-    data, own_model = require_fit(fit, "bayes.sample"), options.pop("model", None)
-    if own_model is not None and priors:
-        raise ValueError("Give priors to bayes.model when you build the model, not here.")
-    if own_model is not None:
-        models.check_belongs(own_model, fit)
-    custom = bool(priors) or own_model is not None
-    if pool and custom:
-        raise ValueError("pool=True uses the default priors, so it cannot go with priors or model.")
+    own_model = options.pop("model", None)
     if options.get("return_inferencedata") is False:
         raise ValueError("bayes.sample always returns a Posterior, whose .idata is ArviZ's object.")
     idata_options = dict(options.pop("idata_kwargs", None) or {})
@@ -61,34 +75,65 @@ def sample(
     options = {"chains": 4, **options, **({"idata_kwargs": idata_options} if idata_options else {})}
     if not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
         options.setdefault("target_accept", 0.9)
+    if isinstance(fit, Regression):
+        if pool or pointwise or own_model is not None:
+            raise ValueError("A regression's posterior takes no pool, model or log_likelihood.")
+        return _sample_regression(fit, priors, options)
+    require_fit(fit, "bayes.sample")
+    if own_model is not None:
+        if priors:
+            raise ValueError("Give priors to bayes.model when you build the model, not here.")
+        if pool:
+            raise ValueError("pool=True cannot go with model, whose additions only NUTS sees.")
+        models.check_belongs(own_model, fit)
+    pooled = own_model is None if pool is None else pool
+    posterior = _sample_fit(fit, priors, own_model, pooled, options)
+    if pointwise:
+        posterior.compute_log_likelihood()
+    return posterior
 
+
+def _sample_regression(
+    regression: Regression, priors: models.Priors, options: dict[str, Any]
+) -> RegressionPosterior:
+    built = RegressionModel(regression, priors)
+    posterior = built.posterior(
+        _compat.groups_of(_compat.sample_from(built.model, built.start, options))
+    )
+    groups = _compat.groups_of(posterior.idata)
+    _report(groups, ["coefficients"], from_group(groups[GROUP]))
+    return posterior
+
+
+def _sample_fit(
+    fit: Fit, priors: models.Priors, own_model: Any, pooled: bool, options: dict[str, Any]
+) -> Posterior:
+    data = require_fit(fit, "bayes.sample")
     if options.get("var_names") is not None:  # pricing needs every parameter
         needed = [*models.free_names(fit), *["sigma"] * provenance(fit).pareto]
         options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
 
     nodes, offset = compressed(merged_rows(data), model_of(fit.dist), ACCURACY)
     built = own_model or models.compressed_model(fit, nodes, offset, priors)
-    groups = _compat.groups_of(_compat.sample_from(built, models.start_of(fit), options))
+    groups = _compat.groups_of(_compat.sample_from(built, start_within(fit, priors), options))
     draws = groups["posterior"]
     fixed = _model_of_draws(fit, draws)
-    groups[GROUP] = stamped(to_group(fixed, draws), fit)
+    custom = "model" if own_model is not None else ", ".join(priors or ())
+    groups[GROUP] = stamped(to_group(fixed, draws), fit).assign_attrs(custom=custom)
     if own_model is None:
         rows = {"row": np.arange(len(data))}
         groups["observed_data"] = xr.Dataset({models.OBSERVED: ("row", np.array(data.left))}, rows)
         groups[GROUP].attrs["compression_error"] = _compression_error(
             merged_rows(data), nodes, offset, fixed
         )
-    if not custom if pool is None else pool:
-        rng = np.random.default_rng(options.get("random_seed"))
-        groups[POOLED_GROUP] = to_group(
-            pooling.pool(fit, len(fixed), rng, masses=fixed.masses), draws
-        )
-    _report(groups, models.free_names(fit))
-
-    posterior = sampled(groups, fit, priors, own_model)
-    if pointwise:
-        posterior.compute_log_likelihood()
-    return posterior
+    priced = fixed
+    if pooled:
+        rng, shape = np.random.default_rng(options.get("random_seed")), shape_of(draws)
+        own = UserPriors.of(priors, draws)
+        priced = pooling.pool(fit, shape, rng, priors=own, masses=fixed.masses)
+        groups[POOLED_GROUP] = to_group(priced, draws)
+    _report(groups, models.free_names(fit), priced)
+    return sampled(groups, fit, priors, own_model)
 
 
 def _model_of_draws(fit: Fit, draws: xr.Dataset) -> LossModel:
@@ -108,7 +153,7 @@ def _model_of_draws(fit: Fit, draws: xr.Dataset) -> LossModel:
     masses = {
         at: draws["point_masses"].isel(amount=k, drop=True) for k, at in enumerate(dist.atoms)
     }
-    return read_model(draws, given | {"point_masses": masses})
+    return read_model(draws, given | {"point_masses": masses}, conditional=True)[0]
 
 
 def _compression_error(
@@ -120,18 +165,14 @@ def _compression_error(
     return float(np.ptp(nodes.loglik(some) + offset - merged.loglik(some)))
 
 
-def _report(groups: dict[str, xr.Dataset], names: list[str]) -> None:
+def _report(groups: dict[str, xr.Dataset], names: list[str], priced: LossModel) -> None:
     draws, problems = groups["posterior"][names], []
     divergences = int(groups["sample_stats"].get("diverging", np.zeros(1)).sum())
     if divergences:
         problems.append(f"{divergences} divergences (raise target_accept)")
     if draws.sizes["chain"] > 1 and draws.sizes["draw"] >= 4:
-        r_hat = np.max([values.max() for values in az.rhat(draws).values()])
-        ess = np.min([values.min() for values in az.ess(draws).values()])
-        if not r_hat < 1.01:
-            problems.append(f"R-hat up to {r_hat:.3f} (raise tune and draws)")
-        if not ess >= 400:
-            problems.append(f"a bulk ESS of only {ess:.0f} (raise draws)")
+        problems += Mixing.of(draws).problems("")
+        problems += Mixing.of_prices(priced, shape_of(draws)).problems(" in VaR and TVaR")
     else:
         problems.append("too few chains or draws to check R-hat")
     error = groups[GROUP].attrs.get("compression_error", 0.0)

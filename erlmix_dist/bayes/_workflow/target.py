@@ -1,7 +1,7 @@
 """The log posterior that the pooled draws come from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, logit
@@ -17,6 +17,7 @@ from erlmix_dist._results.fit import Fit, provenance, require_fit
 from erlmix_dist._support.types import Flags, Floats, Ints
 from erlmix_dist.bayes._workflow import model as models
 from erlmix_dist.bayes._workflow.nodes import compressed
+from erlmix_dist.bayes._workflow.priors import UserPriors
 
 TAIL_PROB, XI, SIGMA = range(-3, 0)
 _STAGE_SD = 1.0  # of a log stage around the fit's, where its component has a scale of its own
@@ -37,6 +38,7 @@ class Target:
     scale_sd: Floats
     threshold: Floats | None
     largest: Floats  # the excess that each rival's tail must reach
+    priors: UserPriors | None = None
 
     @classmethod
     def build(cls, fit: Fit, rivals: LossModel) -> "Target":
@@ -60,6 +62,31 @@ class Target:
         nodes = compressed(merged, rivals.with_masses(model_of(fit.dist).places, 0, 0), SEARCH)[0]
         scale_sd = models.scale_prior_sd(rivals)[:, :order]
         return cls(fit, nodes, centre, used, scale_sd, tail and tail.threshold, largest)
+
+    def under(self, priors: UserPriors) -> "Target":
+        """With the user's priors. A rival that is far outside one starts from NUTS's median."""
+        centre, usual = self.centre, priors.medians
+        columns = {"theta": self.scales, "tail_prob": TAIL_PROB, "xi": XI, "sigma": SIGMA}
+        links = {"tail_prob": logit, "xi": float}
+        for name in filter(columns.__contains__, priors.names):
+            moved = centre.copy()
+            moved[:, columns[name]] = links.get(name, np.log)(usual[name])
+            own, other = (priors.logp(name, self._value(name, s)) for s in (centre, moved))
+            centre = np.where((own < other - 8)[:, None], moved, centre)
+        return replace(self, centre=centre, priors=priors)
+
+    def _value(self, name: str, states: Floats) -> Floats:
+        """A variable of the PyMC model."""
+        if name == "truncated_weights":
+            return np.exp(normalise(states[:, : self.used.shape[1]]))
+        if name == "theta":
+            return np.exp(states[:, self.scales] if self.separate else states[:, self.scales.start])
+        if name == "tail_prob":
+            return expit(states[:, TAIL_PROB])
+        return states[:, XI] if name == "xi" else np.exp(states[:, SIGMA])
+
+    def _has_own(self, name: str) -> bool:
+        return self.priors is not None and name in self.priors.names
 
     @property
     def stages(self) -> slice:
@@ -104,7 +131,10 @@ class Target:
     ) -> Floats:
         offset, used = states - self.centre[rivals], self.used[rivals]
         allowed = np.abs(offset).max(axis=1) < 25
-        total = self._body_prior(offset, rivals)
+        total = self._body_prior(states, offset, rivals)
+        if self.priors is not None:
+            near = np.where(allowed[:, None], states, self.centre[rivals])
+            total += sum(self.priors.logp(n, self._value(n, near)) for n in self.priors.names)
         if self.threshold is not None:
             total += self._tail_prior(states, offset, rivals)
         allowed &= np.isfinite(total) & (self._within_limits(states, rivals) if whole else True)
@@ -117,8 +147,11 @@ class Target:
         )
         return np.where(allowed & np.isfinite(total), total, -np.inf)
 
-    def _body_prior(self, offset: Floats, rivals: Ints) -> Floats:
+    def _body_prior(self, states: Floats, offset: Floats, rivals: Ints) -> Floats:
         moved, stages = offset[:, self.scales], offset[:, self.stages]
+        if self._has_own("theta"):  # only its Jacobian
+            squares = ((stages / _STAGE_SD) ** 2).sum(axis=1) * self.separate
+            return states[:, self.scales].sum(axis=1) - squares / 2
         if not self.separate:
             return -((moved[:, 0] / self.scale_sd[rivals, 0]) ** 2) / 2
         # The prior is on the mean, which is the same thing while the stage is held.
@@ -130,8 +163,13 @@ class Target:
         least = -np.minimum(1.0, np.exp(np.minimum(states[:, SIGMA], 600)) / self.largest[rivals])
         least = np.zeros_like(least) if provenance(self.fit).pareto else least
         total = log_expit(states[:, TAIL_PROB]) + log_expit(-states[:, TAIL_PROB])
-        total -= (((xi - mean) / sd) ** 2 + (offset[:, SIGMA] / models.LOG_SCALE_SD) ** 2) / 2
-        return np.where(xi > least, total - log_ndtr((mean - least) / sd), -np.inf)
+        if self._has_own("sigma"):
+            total += states[:, SIGMA]
+        else:
+            total -= (offset[:, SIGMA] / models.LOG_SCALE_SD) ** 2 / 2
+        if not self._has_own("xi"):
+            total -= ((xi - mean) / sd) ** 2 / 2 + log_ndtr((mean - least) / sd)
+        return np.where(xi > least, total, -np.inf)
 
     def _within_limits(self, states: Floats, rivals: Ints) -> Flags:
         """The fitter's own limits, loosened so that a fit which sits on one can move either way."""

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from pymc import testing
 from pymc.logprob.utils import ParameterValueError
+from pymc.model_graph import random_variable_symbol
 from scipy import special, stats
 from support import MASSES, every_kind, full_model, scipy_loglik, shared, splice
 
@@ -237,3 +238,56 @@ def test_zeros_need_a_point_mass():
         bayes.observe("loss", pymc_splice(), [0, 1, 2])
     with pytest.raises(ValueError, match="one for each component"):
         pymc_full(scales=[1, 2])
+
+
+@pytest.mark.parametrize(("weight", "theta"), [(0.5, -1.0), (-0.5, 1.0)])
+def test_drawing_with_bad_symbolic_parameters_raises(weight, theta):
+    w, scale = pt.dscalars("w", "scale")
+    rv = bayes.ErlangMixture.dist([w, 1 - w], [1, 5], scale)
+    with pytest.raises(ValueError, match="To draw"), np.errstate(all="ignore"):
+        rv.eval({w: weight, scale: theta})
+
+
+def test_new_rows_do_not_get_the_training_rows_deductibles():
+    data = ed.Observations([1.0, 60, 70], lower=[0, 50, 50])
+    with pm.Model() as model:
+        x = pm.Data("x", [0.0, 1.0, 2.0])
+        loss = bayes.observe("loss", bayes.ErlangMixture.dist(*BODY[:2], pt.exp(x / 10)), data)
+        before = model.compile_logp()({})
+        assert (pm.draw(loss, 20, random_seed=0) >= data.lower).all()
+        for new in ([2.0, 1.0, 0.0], [0.0] * 5):
+            pm.set_data({"x": new})
+            draws = pm.draw(loss, 20, random_seed=0)
+            assert (draws.shape, draws.max() < 50) == ((20, len(new)), True)
+        pm.set_data({"x": [1e-12, 1.0, 2.0]})  # the likelihood keeps its windows
+        assert model.compile_logp()({}) == pytest.approx(before)
+
+
+def test_the_gradient_of_icdf():
+    v, u = pt.dvector("v"), np.array([0.0, 0.2, 0.6, 0.97])
+    tail = {"threshold": 10, "tail_prob": v[1], "xi": v[2], "sigma": 3.0, "lower": v[3]}
+    total = pm.icdf(bayes.ErlangGPD.dist([0.5, 0.5], [2, 7], v[0], **tail), u * v[4]).sum()
+    both, at = pytensor.function([v], [total, pytensor.grad(total, v)]), np.r_[1.1, 0.1, 0.3, 1, 1]
+    differences = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(5)]
+    assert_allclose(both(at)[1], differences, rtol=1e-5)
+
+
+def test_reprs_show_the_class_and_its_parameters():
+    with pm.Model() as model:
+        w, theta = pm.Dirichlet("w", [1, 1]), pm.LogNormal("theta")
+        latent = bayes.ErlangMixture("latent", w, [2, 7], theta, lower=1)
+        seen = bayes.observe("seen", bayes.ErlangGPD.dist(w, [2, 7], theta, **TAIL), [1.0, 2.0])
+    assert latent.str_repr() == "latent ~ ErlangMixture(w, <constant>, theta, 1, inf)"
+    assert seen.str_repr() == "seen ~ ErlangGPD(w, <constant>, theta, 10, 0.1, 0.4, 3, 0, inf)"
+    assert "~ ErlangGPD(w," in model.str_repr()
+    assert [random_variable_symbol(rv) for rv in (latent, seen)] == ["ErlangMixture", "ErlangGPD"]
+
+
+def test_a_latent_variable_in_float32():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
+        x = bayes.ErlangMixture("x", *BODY, lower=1)
+        assert x.dtype == model.value_vars[0].dtype == "float32"
+        draws = pm.sample(
+            40, tune=40, chains=1, nuts_sampler="pymc", progressbar=False, random_seed=0
+        )
+    assert 1 < draws["posterior"]["x"].min() < draws["posterior"]["x"].max()

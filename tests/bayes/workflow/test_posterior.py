@@ -1,3 +1,5 @@
+import pickle
+
 import arviz as az
 import numpy as np
 import nutpie
@@ -10,9 +12,11 @@ from support import FIXTURES, every_kind, scipy_loglik, splice
 
 import erlmix_dist as ed
 from erlmix_dist import bayes, em, plots, risk
+from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._workflow import model as _model
 from erlmix_dist.bayes._workflow import pooling
+from erlmix_dist.bayes._workflow.mixing import Mixing
 
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
 DATA = every_kind(splice(xi=0.2, tail_prob=0.2), 1500, np.random.default_rng(0))
@@ -59,8 +63,58 @@ def test_risk_on_draws_matches_scipy_instances(fit, posterior):
         )
 
 
+def test_the_priced_draws_are_chains_with_labels_of_their_own(posterior):
+    var, own = risk.value_at_risk(posterior, 0.999), posterior.parameters
+    assert var.dims == own.xi.dims == ("chain", "draw")
+    exact = own.threshold + own.sigma / own.xi * ((own.tail_prob / 0.001) ** own.xi - 1)
+    assert_allclose(var, exact, rtol=1e-9)
+    assert (var * posterior.idata["posterior"]["xi"]).size == 0
+    assert_array_equal(posterior.fixed.parameters.xi, posterior.idata["posterior"]["xi"])
+    assert float(az.rhat(var.to_dataset())["VaR"]) < 1.01
+    # A shuffle would leave no trace of the order in which they were drawn.
+    assert np.corrcoef(own.theta[0, 1:], own.theta[0, :-1])[0, 1] > 0.2
+
+
+def test_chains_that_disagree_on_a_price_are_reported():
+    scales = np.repeat([1.0, 1.0, 1.0, 1.1], 200) * np.random.default_rng(0).lognormal(0, 0.03, 800)
+    found = Mixing.of_prices(
+        LossModel.build(np.zeros((800, 1)), 3, scales[:, None], 0, np.inf), (4, 200)
+    )
+    assert "R-hat up to 1." in found.problems(" in VaR")[0]
+    assert found.could_improve(800)
+
+
+def test_bounds_truncate_a_posteriors_own_draws(posterior):
+    above = bayes.Posterior(posterior.idata, lower=12)
+    assert_allclose(risk.stop_loss(above, 12), risk.mean_excess(posterior, 12), rtol=1e-9)
+    with pytest.raises(ValueError, match="only narrow"):
+        bayes.Posterior(above.idata, lower=5)
+    with pytest.raises(ValueError, match="needs weights"):
+        bayes.Posterior(posterior.idata, point_masses={0: 0.1})
+
+
+def test_a_posterior_pickles_after_any_use(posterior):
+    assert posterior.model and posterior.predictive and posterior.fixed
+    copy = pickle.loads(pickle.dumps(posterior))
+    assert risk.table(copy).equals(risk.table(posterior))
+
+
+@pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
+def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(tmp_path):
+    fit = em.fit_splice(splice().rvs(size=400, random_state=0), threshold="stable")
+    priors = {"xi": pm.Uniform.dist(0.8, 0.85)}  # which rules the fit's own xi out
+    posterior = bayes.sample(fit, priors=priors, draws=200, tune=200, chains=2, **QUIET)
+    own = posterior.parameters
+    assert posterior.pooled and own.threshold.std() > 0
+    assert stats.kstest(own.xi.to_numpy().ravel(), stats.uniform(0.8, 0.05).cdf).statistic < 0.25
+    assert pickle.loads(pickle.dumps(posterior)).model["xi"].owner.op.name == "uniform"
+    posterior.save(tmp_path / "own.nc")
+    with pytest.warns(ed.ErlmixWarning, match="default priors"):
+        assert ed.load(tmp_path / "own.nc", data=fit.data).model
+
+
 def test_metropolis_and_nuts_agree_when_the_stages_are_held(fit, posterior):
-    held = pooling.pool(fit, 2400, np.random.default_rng(0), hold=True)
+    held = pooling.pool(fit, (4, 600), np.random.default_rng(0), hold=True)
     ours, nuts = (
         law.quantile([0.3, 0.99], [0.7, 0.01]) for law in (held, posterior.fixed._priceable())
     )
@@ -75,7 +129,7 @@ def test_pooled_stages_match_enumeration():
     logs = stats.gamma.logpdf(x[:, None, None], stages[:, None], scale=theta).sum(axis=0)
     logs += stats.norm.logpdf(np.log(theta / fit.dist.theta), scale=1.5) - np.log(stages)[:, None]
     exact = special.softmax(logs).sum(axis=1)
-    drawn = pooling.pool(fit, 4000, np.random.default_rng(0)).body.stages[:, 0]
+    drawn = pooling.pool(fit, (4, 1000), np.random.default_rng(0)).body.stages[:, 0]
     assert np.abs(np.cumsum(exact) - (drawn <= stages[:, None]).mean(axis=1)).max() < 0.05
 
 
@@ -141,7 +195,14 @@ def test_pymcs_nuts_starts_at_the_fit_and_warns_when_stuck():
     fit, tiny_steps = em.fit(X), {"step_scale": 1e-9, "max_treedepth": 1}
     with pytest.warns(ed.ConvergenceWarning, match="R-hat|ESS"):
         stuck = bayes.sample(
-            fit, priors=PRIORS, nuts_sampler="pymc", nuts=tiny_steps, tune=0, draws=5, **QUIET
+            fit,
+            priors=PRIORS,
+            pool=False,
+            nuts_sampler="pymc",
+            nuts=tiny_steps,
+            tune=0,
+            draws=5,
+            **QUIET,
         )
     assert_allclose(stuck.idata["posterior"]["theta"], fit.dist.theta, rtol=1e-6)
     assert not stuck.pooled
@@ -155,9 +216,8 @@ def test_nutpie_starts_at_the_fit_and_finds_the_conjugate_posterior(monkeypatch)
         return sample(compiled, **options)
 
     monkeypatch.setattr(nutpie, "sample", spy)
-    theta = bayes.sample(fit, priors=PRIORS, nuts_sampler="nutpie", **QUIET).idata["posterior"][
-        "theta"
-    ]
+    posterior = bayes.sample(fit, priors=PRIORS, pool=False, nuts_sampler="nutpie", **QUIET)
+    theta = posterior.idata["posterior"]["theta"]
     assert_allclose(starts, np.full((3, 1), np.log(fit.dist.theta)))
     exact = stats.invgamma(50 + fit.dist.stages[0] * X.size, scale=1e8 + X.sum())
     assert float(theta.mean()) == pytest.approx(exact.mean(), abs=0.15 * exact.std())
@@ -184,7 +244,8 @@ def test_a_model_that_was_added_to_is_sampled_and_another_fits_is_refused(fit):
     own = em.fit(X)
     with bayes.model(own) as model:
         pm.Deterministic("double", 2 * model["theta"])
-    options = {"var_names": ["double"], "nuts_sampler": "pymc", "draws": 400, "tune": 200, **QUIET}
+        pm.Bernoulli("flag", 0.5)  # which nutpie cannot sample
+    options = {"var_names": ["double"], "draws": 400, "tune": 200, **QUIET}
     draws = bayes.sample(own, model=model, **options).idata["posterior"]
     assert_allclose(draws["double"], 2 * draws["theta"])
     _model.check_belongs(bayes.model(fit), fit)
@@ -220,6 +281,32 @@ def test_wrapped_draws_keep_and_report_infinite_means():
     assert np.isfinite(table.TVaR.item())
 
 
+def test_a_splice_that_was_sampled_under_truncation():
+    body = {"weights": [0.7, 0.3], "stages": [2, 9], "theta": 1, "lower": 3}
+    given = body | {"threshold": 12, "tail_prob": 0.1, "xi": 0.3, "sigma": 3}
+    with pytest.warns(FutureWarning, match="conditional"):
+        assumed = bayes.Posterior(own_draws(), **given)
+    assert_allclose(risk.layer_premium(assumed, 12, 20), 0.84, atol=0.005)
+    conditional = bayes.Posterior(own_draws(), conditional=True, **given)
+    assert_allclose(risk.layer_premium(conditional, 12, 20), 0.41, atol=0.005)
+    zeros = bayes.Posterior(own_draws(), point_masses={0: 0.3, 5: 0.1}, conditional=False, **body)
+    expected = ed.ErlangMixture([0.7, 0.3], [2, 9], 1, point_masses={0: 0.3, 5: 0.1}).truncate(3)
+    assert_allclose(risk.limited_mean(zeros, 8), risk.limited_mean(expected, 8))
+
+
+def test_many_rows_of_your_own_regression(tmp_path):
+    idata, factor = own_draws(), xr.DataArray([1.0, 2.0, 5.0], {"policy": ["a", "b", "c"]})
+    theta = idata["posterior"]["theta"] * factor
+    posterior = bayes.Posterior(idata, weights=[0.5, 0.5], stages=[2, 7], theta=theta)
+    posterior.save(tmp_path / "rows.nc")
+    for own in (posterior, ed.load(tmp_path / "rows.nc")):
+        means = risk.limited_mean(own, np.inf)
+        assert means.dims == ("chain", "draw", "policy")
+        assert_allclose(means, 4.5 * theta)
+    table = risk.table(posterior, 0.9)
+    assert_allclose(table.loc["c"], 5 * table.loc["a"])
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -253,7 +340,7 @@ def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path):
     assert_allclose([exact.mean(), exact.std()], [beta.mean(), beta.std()], rtol=0.1)
 
     nuts = posterior.fixed._priceable()
-    held = pooling.pool(fit, 1000, np.random.default_rng(0), hold=True, masses=nuts.masses)
+    held = pooling.pool(fit, (2, 500), np.random.default_rng(0), hold=True, masses=nuts.masses)
     ours, theirs = (draws.quantile([0.45, 0.8, 0.99], [0.55, 0.2, 0.01]) for draws in (held, nuts))
     assert_allclose((ours.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0), 0, atol=0.2)
     assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.2)
@@ -300,7 +387,7 @@ def test_the_model_of_a_tail_alone():
     fit = em.fit_splice(x, lower=10, threshold=10)
     model = bayes.model(fit)
     assert {rv.name for rv in model.free_RVs} == {"sigma", "xi"}
-    pooled = pooling.pool(fit, 1500, np.random.default_rng(0)).tail
+    pooled = pooling.pool(fit, (4, 400), np.random.default_rng(0)).tail
     xi, sigma = np.meshgrid(np.linspace(0, 1, 150), np.geomspace(2, 8, 150))
     logs = stats.genpareto.logpdf(x[:, None, None], xi, 10, sigma).sum(axis=0) - xi**2 / 2
     assert pooled.xi.mean() == pytest.approx((special.softmax(logs) * xi).sum(), abs=0.02)

@@ -1,0 +1,123 @@
+"""`log_terms` from PyTensor's stock operations, for JAX and for second derivatives.
+
+It is slower, and it subtracts incomplete gamma functions where the kernel works in logarithms. So a
+component's mass in an interval counts as 0 below 1e-150, and a narrow interval loses digits.
+
+Every branch that is not taken is given harmless arguments, because a NaN there would reach the
+gradient.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_grad, grad
+from pytensor.graph.replace import graph_replace
+
+Tensor = pt.TensorVariable
+_NONE = np.float64(-1e300)  # stands for the logarithm of 0
+_LEAST_MASS = np.float64(1e-150)  # so that its square is a float
+
+
+def _log_sum(terms: Tensor) -> Tensor:
+    top = disconnected_grad(terms.max(axis=-1, keepdims=True))
+    return top[..., 0] + pt.log(pt.exp(terms - top).sum(axis=-1))
+
+
+def _hazard(xi: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The GPD's cumulative hazard, and where that is finite."""
+    inside = ~pt.isinf(y) & (xi * pt.switch(pt.isinf(y), 0.0, y) > -1)
+    y = pt.switch(inside, y, 0.0)
+    t, small = xi * y, pt.abs(xi * y) < 1e-3
+    near = pt.switch(small, t, 0.0)
+    series = y * (1 - near * (1 / 2 - near * (np.float64(1 / 3) - near * (1 / 4 - near / 5))))
+    return pt.switch(small, series, pt.log1p(t) / pt.switch(small, 1.0, xi)), inside
+
+
+def _excess(x: Tensor, cut: Tensor, sigma: Tensor, used: Tensor) -> Tensor:
+    finite = used & ~pt.isinf(x)
+    y = (pt.switch(finite, x, 0.0) - pt.switch(finite, cut, 0.0)) / sigma
+    return pt.switch(used & pt.isinf(x), np.inf, y)
+
+
+def _body_density(x: Tensor, scales: Tensor, log_factors: Tensor, stages: Tensor) -> Tensor:
+    usual = (x > 0) & ~pt.isinf(x)
+    z = pt.switch(usual, x, 1.0)[:, None] / scales
+    shape = (stages - 1) * pt.log(z) - z - pt.gammaln(stages)
+    at_zero = pt.switch(pt.eq(x, 0)[:, None] & pt.eq(stages, 1), 0.0, _NONE)
+    return _log_sum(log_factors - pt.log(scales) + pt.switch(usual[:, None], shape, at_zero))
+
+
+def _body_mass(
+    low: Tensor, high: Tensor, scales: Tensor, log_factors: Tensor, stages: Tensor
+) -> Tensor:
+    def sides(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        usual, top = ((x > 0) & ~pt.isinf(x))[:, None], (x > 0)[:, None].astype("float64")
+        z = pt.switch(usual, x[:, None], 1.0) / scales
+        below = pt.switch(usual, pt.gammainc(stages, z), top)
+        return below, pt.switch(usual, pt.gammaincc(stages, z), 1 - top), usual & (z > stages)
+
+    (below_low, above_low, far), (below_high, above_high, _) = sides(low), sides(high)
+    mass = pt.switch(far, above_low - above_high, below_high - below_low)
+    held = (low < high)[:, None] & (mass > _LEAST_MASS)
+    return _log_sum(log_factors + pt.switch(held, pt.log(pt.switch(held, mass, 1.0)), _NONE))
+
+
+def values(
+    left: Tensor,
+    right: Tensor,
+    par: Tensor,
+    log_factors: Tensor,
+    rates: Tensor,
+    stages: Tensor,
+    points: bool,
+) -> Tensor:
+    """The kernel's first result, from its arguments."""
+    theta, cut, log_tail, xi, sigma = (par[:, i] for i in range(5))
+    scales = theta[:, None] if rates.type.shape[-1] == 0 else theta[:, None] / rates
+    body = (scales, pt.maximum(log_factors, _NONE), disconnected_grad(stages))
+    log_tail = pt.maximum(log_tail, _NONE)
+
+    start = pt.switch(left >= cut, left, cut)
+    reached = start < right
+    (first, alive), (last, inside) = (
+        _hazard(xi, _excess(end, cut, sigma, reached)) for end in (start, right)
+    )
+    ends = reached & alive & inside
+    share = pt.switch(ends, pt.log(-pt.expm1(pt.switch(ends, first - last, -1.0))), 0.0)
+    tail = pt.switch(reached & alive, log_tail - first + share, _NONE)
+    below = _body_mass(left, pt.switch(right <= cut, right, cut), *body)
+    result = _log_sum(pt.stack(pt.broadcast_arrays(below, tail), axis=-1))
+    if points:
+        hazard, alive = _hazard(xi, _excess(left, cut, sigma, left > cut))
+        in_tail = pt.switch(alive, log_tail - (1 + xi) * hazard - pt.log(sigma), _NONE)
+        density = pt.switch(left > cut, in_tail, _body_density(left, *body))
+        result = pt.switch(pt.eq(left, right), density, result)
+    return pt.switch(result > _NONE / 2, result, -np.inf)
+
+
+def _pulled(
+    outputs: Sequence[Tensor], cotangents: Sequence[Tensor], inputs: Sequence[Tensor]
+) -> list[Tensor]:
+    pairs = zip(outputs, cotangents, strict=True)
+    known = {out: own for out, own in pairs if not isinstance(own.type, DisconnectedType)}
+    return grad(None, list(inputs), known_grads=known, disconnected_inputs="ignore")
+
+
+def results(
+    inputs: Sequence[Tensor], weight: Tensor, points: bool, cotangents: Sequence[Any] | None = None
+) -> list[Tensor]:
+    """All six results of the kernel, or else the gradient that these cotangents of theirs give, in
+    the first five inputs and in the weight."""
+    # Fresh variables, because the real inputs may depend on each other.
+    given = [*inputs[:6], weight]
+    *own, own_weight = fresh = [x.type() for x in given]
+    left, right, par, log_factors, rates, stages = own
+    value = values(left, right, par, log_factors, rates, stages, points)
+    value = pt.specify_shape(value, left.type.shape)
+    found = [value, *_pulled([value], [pt.ones_like(left)], own[:2])]
+    found += _pulled([value], [own_weight], own[2:5])
+    if cotangents is not None:
+        found = _pulled(found, cotangents, [*own[:5], own_weight])
+    return graph_replace(found, dict(zip(fresh, given, strict=True)), strict=False)
