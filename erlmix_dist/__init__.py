@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from erlmix_dist._distributions.erlang import ErlangGPD, ErlangMixture
     from erlmix_dist._files.claims import read_claims
     from erlmix_dist._files.loading import load
+    from erlmix_dist._report.page import report
     from erlmix_dist._totals.sums import compound, convolve
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     "convolve",
     "load",
     "read_claims",
+    "report",
 ]
 
 _HOMES = {
@@ -45,6 +47,7 @@ _HOMES = {
     "convolve": "_totals.sums",
     "load": "_files.loading",
     "read_claims": "_files.claims",
+    "report": "_report.page",
 }
 _MODULES = ("bayes", "diagnostics", "em", "plots", "risk", "treaty")
 

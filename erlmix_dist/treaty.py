@@ -15,7 +15,7 @@ from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._results.draws import Draws, with_intervals
 from erlmix_dist._results.fit import require_fit
 from erlmix_dist._results.pricing import Pricer, lower_of
-from erlmix_dist._support import checks
+from erlmix_dist._support import checks, html
 from erlmix_dist._support.amounts import SAME
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import SciPyDistribution
@@ -57,6 +57,12 @@ class Annual:
     def __repr__(self) -> str:
         draws = f", over {len(self._each)} draws" * bool(self._each)
         return f"<A year under {'; '.join(map(str, self.layers))}{draws}: see .table()>"
+
+    def _repr_html_(self) -> str:
+        draws = f", with 90% intervals from {len(self._each)} draws" * bool(self._each)
+        return html.view(
+            [html.Heading(f"A year of each layer{draws}"), html.table_of(self.table())]
+        )
 
     def _tracked(self, label: str) -> Any:
         return track(self._each, len(self._each), label, self._progress)

@@ -1,9 +1,11 @@
+import io
 import json
 import os
 import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import FIXTURES, splice
 
@@ -56,6 +58,9 @@ def test_warnings_go_to_standard_error(claims, capsys):
         (["--save", "nowhere/fit.json"], "folder does not exist"),
         (["--plot", "fit.doc"], ".png"),
         (["--threshold", "5"], "--splice"),
+        (["--auto", "--splice"], "themselves"),
+        (["--point-masses", "zero"], "amounts, or auto"),
+        (["--at", "year=1"], "--formula"),
     ],
 )
 def test_bad_input_is_one_line(claims, capsys, more, message):
@@ -89,3 +94,61 @@ def test_it_says_that_it_compiles_and_needs_no_cache():
     done = python("-m", "erlmix_dist", "risk", str(FIXTURES / "fit-v1.json"), **nowhere)
     assert done.stderr.count("compiling") == 1
     assert "TVaR" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "fitter"),
+    [
+        (["--auto"], lambda x: em.fit_auto(x)),
+        (["--auto", "--no-xi-penalty"], lambda x: em.fit_auto(x, xi_penalty=False)),
+        (
+            ["--splice", "--threshold", "stable", "--scales", "separate", "--point-masses", "0"],
+            lambda x: em.fit_splice(x, threshold="stable", scales="separate", point_masses=[0]),
+        ),
+    ],
+)
+def test_flags_for_the_other_models(claims, capsys, flags, fitter):
+    np.savetxt("claims.csv", amounts := np.r_[X, np.zeros(100)], header="Loss", comments="")
+    assert main([*claims[:4], *flags, "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)["fit"]
+    assert printed["loglik"] == fitter(amounts).loglik
+    assert printed["point_masses"] == [[0, pytest.approx(1 / 6)]]
+
+
+def test_standard_input_and_rows_left_out(claims, capsys, monkeypatch):
+    rows = [f"{x - 1!r},{'ABC'[i % 3]}" for i, x in enumerate(X.tolist())]
+    monkeypatch.setattr(sys, "stdin", io.StringIO("\n".join([*rows, ",A"])))
+    reading = ["--no-header", "--column", "1", "--net", "--lower", "1", "--drop-missing"]
+    assert main(["fit", "-", *reading, "--where", "2=A", "--where", "2=B", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["fit"]["loglik"] == pytest.approx(
+        em.fit(X[np.arange(500) % 3 < 2], lower=1).loglik
+    )
+    assert printed["notes"][:2] == [
+        "166 rows whose 2 is not A or B were left out.",
+        "1 row with no amount was left out.",
+    ]
+
+
+def test_a_regression_is_fitted_saved_and_priced(claims, capsys):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"year": rng.integers(5, size=300), "area": rng.choice(["n", "s"], 300)})
+    table["loss"] = (rng.gamma(4, 100, 300) * 1.1**table.year).round(4)
+    table.to_csv("claims.csv", index=False)
+    command, at = [*claims[:4], "--formula", "year + area"], ["--at", "year=6", "--at", "area=s"]
+    assert main([*command, *at, "--save", "fit.json", "--bootstrap", "2", "--json"]) == 0
+    printed, own = (
+        json.loads(capsys.readouterr().out),
+        em.fit_regression(table.loss, table, "year + area"),
+    )
+    assert [row["estimate"] for row in printed["coefficients"]] == pytest.approx(
+        own.coefficients.estimate.tolist()
+    )
+    expected = risk.value_at_risk(own.predict({"year": 6, "area": "s"}), 0.99)
+    assert printed["risk"][2]["VaR"] == printed["bootstrap"][2]["VaR"] == pytest.approx(expected)
+    assert main(["risk", "fit.json", *at]) == 0
+    assert f"{expected:,.6g}" in capsys.readouterr().out
+    assert main(["risk", "fit.json"]) == 1
+    assert "--at year=VALUE --at area=VALUE" in capsys.readouterr().err
+    assert main([*claims[:4], "--formula", "log(year)"]) == 1
+    assert f"line {2 + table.year.argmin()}" in capsys.readouterr().err

@@ -12,7 +12,7 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Bound, Losses, Observations, as_observations, merged_rows
 from erlmix_dist._model.logs import log, normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit
+from erlmix_dist._results.fit import Fit, keeps_warnings
 from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD, Record
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
@@ -42,6 +42,7 @@ _STRONG_EVIDENCE = 10.0  # in log-likelihood, for a finite end
 _TAIL_PARAMETERS = 3  # the threshold, xi and sigma
 
 
+@keeps_warnings
 def fit_auto(
     data: Losses, *, lower: Bound = None, upper: Bound = None, xi_penalty: bool = True
 ) -> Fit:

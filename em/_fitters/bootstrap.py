@@ -18,6 +18,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.cautions import Reach
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.fit import Fit, recipe_of, require_fit
+from erlmix_dist._results.views import draws_view
 from erlmix_dist._support import checks
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Seed
@@ -59,6 +60,12 @@ class Bootstrap(Draws):
             f"<Bootstrap of em.{self.fit.method}: {len(self)} replicates of order {orders.min()} "
             f"to {orders.max()}, {len(self.failures)} failed, {self.unconverged} not converged>"
         )
+
+    def _repr_html_(self) -> str:
+        return draws_view(self)
+
+    def _warnings(self) -> tuple[str, ...]:
+        return _troubles(len(self), self.failures, self.unconverged)
 
     def _priceable(self) -> LossModel:
         return self._model
@@ -153,20 +160,27 @@ def _run(
     results = list(track(parallel(tasks), draws, "Bootstrap", progress))
     failures = tuple(result for result in results if isinstance(result, str))
     kept = [result for result in results if not isinstance(result, str)]
-    commonest = Counter(failures).most_common(1)[0][0] if failures else ""
     if not kept:
-        raise ValueError(f"All {draws} bootstrap replicates failed: {commonest}")
+        raise ValueError(f"All {draws} bootstrap replicates failed: {_commonest(failures)}")
     unconverged = sum(not converged for _, converged in kept)
-    notes = []
+    if notes := _troubles(len(kept), failures, unconverged):
+        warn(" ".join(notes), ConvergenceWarning)
+    return [model for model, _ in kept], failures, unconverged
+
+
+def _commonest(failures: tuple[str, ...]) -> str:
+    return Counter(failures).most_common(1)[0][0]
+
+
+def _troubles(kept: int, failures: tuple[str, ...], unconverged: int) -> tuple[str, ...]:
+    draws, notes = kept + len(failures), []
     if failures:
         notes.append(
             f"{len(failures)} of {draws} bootstrap replicates failed and are left out, which may "
-            f"bias the intervals (see .failures). For example: {commonest}"
+            f"bias the intervals (see .failures). For example: {_commonest(failures)}"
         )
     if unconverged:
         notes.append(
             f"{unconverged} of {draws} bootstrap replicates did not converge, and are kept."
         )
-    if notes:
-        warn(" ".join(notes), ConvergenceWarning)
-    return [model for model, _ in kept], failures, unconverged
+    return tuple(notes)

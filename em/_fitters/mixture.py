@@ -19,7 +19,7 @@ from erlmix_dist._distributions.closure import log_weights_of
 from erlmix_dist._distributions.erlang import ErlangMixture
 from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit
+from erlmix_dist._results.fit import Fit, keeps_warnings
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
@@ -50,6 +50,7 @@ MAX_SPREAD = 1e7  # of the largest loss over the median
 _EM_RUN = 200  # EM steps between bursts of Newton steps, in `refit`
 
 
+@keeps_warnings
 def fit(
     data: Losses,
     *,
@@ -175,6 +176,7 @@ def _check_spread(merged: MergedRows) -> None:
         )
 
 
+@keeps_warnings
 def refit(
     data: Losses,
     start: ErlangMixture | Fit,

@@ -15,7 +15,7 @@ import numpy as np
 from erlmix_dist._data.compression import FINE
 from erlmix_dist._data.observations import Bound, Losses, as_observations, merged_rows, refuse_zeros
 from erlmix_dist._model.logs import normalise, window_log_masses
-from erlmix_dist._results.fit import Fit, parameter_cost
+from erlmix_dist._results.fit import Fit, keeps_warnings, parameter_cost
 from erlmix_dist._results.provenance import Record
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats, Numbers
@@ -133,6 +133,7 @@ class _Procedure:
         return make_fit(method, self.data, solution, {**settings, "tol": self.tol}, criterion)
 
 
+@keeps_warnings
 def yin_lin(
     data: Losses,
     *,
@@ -212,6 +213,7 @@ def _lost_mode(
     )
 
 
+@keeps_warnings
 def lee_lin(
     data: Losses,
     *,
@@ -236,6 +238,7 @@ def lee_lin(
     return procedure.result("lee_lin", best, path, settings, criterion=criterion)
 
 
+@keeps_warnings
 def verbelen(
     data: Losses,
     *,

@@ -14,7 +14,6 @@ from erlmix_dist._data.observations import (
     Observations,
     as_observations,
     merged_rows,
-    notes_on,
     restore,
 )
 from erlmix_dist._model.loss_model import LossModel
@@ -166,7 +165,7 @@ def _origin(predictor: Predictor, rows: Rows, xi_penalty: bool) -> Provenance:
     shape, merged = replace(predictor.shapes, masses=None), merged_rows(rows.data)
     residuals = rows.residuals(rows.matrix @ predictor.coefficients[0] + rows.offset)
     horizon, open_ended, _ = data_reach(shape, coarsened(residuals))
-    notes = (*notes_on(rows.data), *notes_on_masses(merged, predictor.shapes))
+    notes = (*rows.data.notes, *notes_on_masses(merged, predictor.shapes))
     notes += _notes_on_shape(shape, residuals, xi_penalty)
     return Provenance({"xi_penalty": xi_penalty}, (), (), horizon, open_ended, merged.cap, notes)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import Observations, merged_rows, notes_on
+from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.erlang import distribution_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
@@ -78,7 +78,7 @@ def make_fit(
         )
     check_exposure(model, merged)
     horizon, open_ended, cap = data_reach(model, merged)
-    path, profile, notes = solution.path, solution.profile, (*notes_on(data), *solution.notes)
+    path, profile, notes = solution.path, solution.profile, (*data.notes, *solution.notes)
     return Fit(
         dist=dist,
         data=data,

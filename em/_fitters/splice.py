@@ -9,7 +9,7 @@ from erlmix_dist._data.compression import FINE
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Bound, Losses, Observations, as_observations, merged_rows
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit
+from erlmix_dist._results.fit import Fit, keeps_warnings
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
@@ -32,6 +32,7 @@ from erlmix_dist.em._search.stable import stable_ladder
 from erlmix_dist.em._search.thresholds import MIN_EXCEEDANCES, candidate_thresholds, check_threshold
 
 
+@keeps_warnings
 def fit_splice(
     data: Losses,
     *,

@@ -143,17 +143,6 @@ class MergedRows:
                 total += (terms * spans.counts[block]).sum(axis=1)
         return total
 
-    def describe(self) -> str:
-        """One line on the size of the data and their kind."""
-        parts = [f"{self.n:,.0f} losses"]
-        if len(self.intervals):
-            parts.append(f"{self.intervals.counts.sum():,.0f} censored, rounded or banded")
-        if len(self.windows) > 1:
-            parts.append(f"{len(self.windows):,} truncation windows")
-        if self.lower > 0 or self.upper < np.inf:
-            parts.append(f"within [{self.lower:,.10g}, {self.upper:,.10g}]")
-        return ", ".join(parts)
-
 
 def distinct_pairs(first: Floats | Ints, second: Floats | Ints) -> tuple[Floats, Floats, Ints]:
     """The distinct (first, second) in order, and for each row the index of its pair."""

@@ -13,6 +13,7 @@ from scipy.stats import CensoredData
 from erlmix_dist._data.bands import close_gaps
 from erlmix_dist._data.empirical import Empirical, estimate
 from erlmix_dist._data.merged import MergedRows, distinct_pairs, informative, merge
+from erlmix_dist._data.reading import Reading
 from erlmix_dist._distributions.base import (
     AtomicDistribution,
     HasDistribution,
@@ -106,6 +107,8 @@ class Observations:
     counts: Floats
     _printed: _Printed | None = None
     _index: Any = None  # of the pandas column that the amounts came from
+    _rounded: Flags | None = None  # which rows are intervals because of `resolution`
+    _reading: Reading | None = None
 
     def __init__(
         self,
@@ -159,6 +162,8 @@ class Observations:
             )
             rounded = np.where(flags, left, rounded[0]), np.where(flags, high, rounded[1])
         self._finish(*rounded, low, high, counts)
+        if resolution is not None:
+            object.__setattr__(self, "_rounded", (step > 0) & (censored is None or ~flags))
 
     @classmethod
     def from_intervals(
@@ -253,13 +258,27 @@ class Observations:
 
     def __reduce__(self) -> tuple[Any, ...]:
         columns = (self.left, *(compact(getattr(self, name)) for name in COLUMNS[1:]))
-        return restore, columns, {"_printed": self._printed, "_index": self._index}
+        return restore, columns, {name: getattr(self, name) for name in _ORIGIN}
 
     def __len__(self) -> int:
         return self.left.size
 
     def __repr__(self) -> str:
-        return f"<Observations: {self._merged.describe()}>"
+        return f"<Observations: {'. '.join([describe(self), ' '.join(self.notes)]).rstrip('. ')}>"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was left out or changed when they were read. A fit's summary repeats them."""
+        notes = () if self._reading is None else self._reading.notes
+        if self._printed is None:
+            return notes
+        gap = f"Gaps of {self._printed.gap:,.6g} between the bands were closed, so that they meet."
+        return (*notes, gap)
+
+    @property
+    def covariates(self) -> Any:
+        """The pandas frame that `read_claims` was asked for, or None."""
+        return self._reading and self._reading.covariates
 
     @property
     def n(self) -> int:
@@ -312,6 +331,7 @@ class Observations:
 # What a fitter takes, and its truncation bounds.
 Losses: TypeAlias = Observations | ArrayLike | CensoredData
 Bound = ArrayLike | None
+_ORIGIN = ("_printed", "_index", "_rounded", "_reading")
 COLUMNS = ("left", "right", "lower", "upper", "counts")
 
 
@@ -342,11 +362,34 @@ def refuse_zeros(data: Observations, places: Floats | tuple[()] = ()) -> None:
         )
 
 
-def notes_on(data: Observations) -> tuple[str, ...]:
-    """What a summary should say about how the data were read."""
-    if data._printed is None:
-        return ()
-    return (f"Gaps of {data._printed.gap:,.6g} between the bands were closed, so that they meet.",)
+def describe(data: Observations) -> str:
+    """One line on the size of the data and their kind."""
+    merged, parts = data._merged, [f"{data._merged.n:,.0f} losses"]
+    if len(merged.intervals):
+        columns = [getattr(data, name) for name in COLUMNS]
+        counts = data.counts * (informative(*columns) & (data.left < data.right))
+        rounded = np.zeros(len(data), bool) if data._rounded is None else data._rounded
+        censored = (data.right == data.upper) & ~rounded
+        kinds = {"censored": censored, "rounded": rounded, "banded": ~(censored | rounded)}
+        parts += [f"{total:,.0f} {kind}" for kind in kinds if (total := counts @ kinds[kind])]
+    if len(merged.windows) > 1:
+        parts.append(f"{len(merged.windows):,} truncation windows")
+    if merged.lower > 0 or merged.upper < np.inf:
+        parts.append(f"within [{merged.lower:,.10g}, {merged.upper:,.10g}]")
+    return ", ".join(parts)
+
+
+def reading_of(data: Observations) -> Reading | None:
+    """What `read_claims` did, if they came from there."""
+    return data._reading
+
+
+def as_read(data: Observations, reading: Reading, factors: Floats | None) -> Observations:
+    """With how they were read, and with each row's amounts and bounds times its factor."""
+    amounts = [getattr(data, name) for name in COLUMNS[:4]]
+    copy = restore(*(amounts if factors is None else [a * factors for a in amounts]), data.counts)
+    vars(copy).update({name: getattr(data, name) for name in _ORIGIN}, _reading=reading)
+    return copy
 
 
 def as_printed(data: Observations) -> Observations | None:

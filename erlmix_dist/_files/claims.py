@@ -2,215 +2,276 @@
 
 import os
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import IO, Any
 
 import numpy as np
 
-from erlmix_dist._data.observations import Observations, refuse_zeros
-from erlmix_dist._files.cells import SKIP, Column, refuse_mixed_currencies
-from erlmix_dist._files.tables import Table, is_blank, name_key, open_table
-from erlmix_dist._files.totals import Totals
-from erlmix_dist._support.amounts import same
-from erlmix_dist._support.checks import RowError, floats, refuse_rows
-from erlmix_dist._support.types import Floats
+from erlmix_dist._data.observations import Observations, as_read
+from erlmix_dist._data.reading import Reading, by_line
+from erlmix_dist._files.cells import Column, refuse_mixed_currencies
+from erlmix_dist._files.sources import name_of, open_table
+from erlmix_dist._files.spelling import sure_mark
+from erlmix_dist._files.tables import Layout, Table, check_header, name_key
+from erlmix_dist._files.terms import Basis, check_trend, observations_of
+from erlmix_dist._files.totals import refuse_totals
+from erlmix_dist._support.checks import RowError
+from erlmix_dist._support.types import Flags, Floats
 
-_GROUPED = re.compile(r"[^0-9]{0,4}[0-9]{1,3},[0-9]{3}(\.[0-9]*)?")
-Source = str | float | None
+Source = str | os.PathLike[str] | IO[Any] | Any  # or a pandas or polars DataFrame
+Amounts = str | float | None  # a column's name, or one number for every row
+_AMOUNTS = ("column", "lower", "upper", "limit", "right", "counts", "resolution")
 
 
 def read_claims(
-    path: str | os.PathLike[str],
-    column: str,
+    path: Source = None,
+    column: str | None = None,
     *,
-    lower: Source = None,
-    upper: Source = None,
-    limit: Source = None,
+    lower: Amounts = None,
+    upper: Amounts = None,
+    limit: Amounts = None,
     censored: str | None = None,
     uncensored: str | None = None,
     right: str | None = None,
-    counts: Source = None,
-    resolution: Source = None,
+    counts: Amounts = None,
+    resolution: Amounts = None,
+    net: bool = False,
+    limit_on: str | None = None,
+    trend: float | None = None,
+    date: str | None = None,
+    to_year: float | None = None,
+    where: Mapping[str, Any] | None = None,
+    drop_missing: bool = False,
+    drop_zeros: bool = False,
+    covariates: Sequence[str] = (),
+    header: bool | None = None,
     decimal: str | None = None,
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    member: str | None = None,
     skip_lines: Iterable[int] = (),
     keep_lines: Iterable[int] = (),
+    source: Source = None,
 ) -> Observations:
-    """Read losses from a CSV, TSV or xlsx file of up to 500 MB.
+    r"""Read losses from a CSV, Parquet or xlsx file of up to 500 MB unpacked, or from a frame.
 
     It finds the encoding, the delimiter, the header and the number format. Where the file does not
     settle one of them, or an amount is missing, it raises `ValueError` with the line and the option
-    to give. Only blank rows and `skip_lines` are left out. Messages spell options as the command
-    line does: `--skip-lines` is `skip_lines`.
+    to give. No claim is left out unless an option says so, and the result's `notes` count those.
+    Messages spell options as the command line does: `--skip-lines` is `skip_lines`.
 
     Parameters
     ----------
-    path : path
+    path, source : a path, "-" for standard input, a stream, or a pandas or polars DataFrame
+        Two names for one argument. A file may be packed with gzip or zip.
     column : str
         The column of amounts. Letter case and stray spaces in names do not matter.
     lower, upper, counts, resolution : a column's name or a number
         As for `Observations`. An empty `upper` means no bound.
     limit : a column's name or a number
-        The policy limit, on the same basis as the amounts: an amount equal to it is censored. An
-        empty cell means no limit. If there are flags too, they decide.
-    censored, uncensored : a column's name
-        Flags that are true where the amount is only a lower bound, or where it is not.
+        The policy limit: an amount that reaches it is censored. An empty cell means no limit. If
+        there are flags too, they decide.
+    censored, uncensored : a column's name, or "name=value"
+        Flags that are true where the amount is only a lower bound, or where it is not. Open is
+        censored, and Closed is not, under either.
     right : a column's name
         For bands: `column` then holds their left ends. An empty cell means no upper end.
+    net : bool
+        The amounts are payments, net of the deductible `lower`, which is added back.
+    limit_on : {"loss", "payment"}, optional
+        What the limit caps. By default, whichever the amounts are.
+    trend, date, to_year
+        A yearly rate such as 0.05, a column of years or dates, and the year to trend to. Each row's
+        bounds are trended with it, by whole calendar years.
+    where : dict, optional
+        Keep only the rows with this value, or one of these, in each column: {"line": "motor"}.
+    drop_missing, drop_zeros : bool
+        Leave out the rows with no amount, or with an amount of 0.
+    covariates : names of columns
+        They become the result's `covariates`, for `em.fit_regression`.
+    header : bool, optional
+        False if there is none. Columns are then called "1", "2" and so on.
     decimal : {".", ","}, optional
-    delimiter, encoding, sheet : str, optional
-    skip_lines : line numbers, counted from 1
+    delimiter, encoding, sheet, member : str, optional
+        `member` is the file to take from a zip archive.
+    skip_lines : line numbers, counted from 1, or the rows of a frame or Parquet file, from 0
         Rows that are not losses, such as totals.
-    keep_lines : line numbers
+    keep_lines : the same
         Rows that look like totals, but are losses.
+
+    Examples
+    --------
+    >>> import io
+    >>> text = "paid,excess,status\\n25000,500,Closed\\n800,500,Open\\n,500,Open\\n"
+    >>> options = {"lower": "excess", "net": True, "censored": "status", "drop_missing": True}
+    >>> claims = read_claims(io.StringIO(text), "paid", **options)
+    >>> print(claims.left, claims.right)
+    [25500.  1300.] [25500.    inf]
     """
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
-    if censored is not None and uncensored is not None:
-        raise ValueError("Give --censored or --uncensored, not both.")
-    if right is not None and any(x is not None for x in (limit, censored, uncensored, resolution)):
-        raise ValueError("--right gives intervals, which take no limit, flags or resolution.")
-    if not (isinstance(column, str) and name_key(column)):
-        raise ValueError(f"--column must be the name of a column, not {column!r}.")
-    sources = {
-        "column": column,
-        "lower": lower,
-        "upper": upper,
-        "limit": limit,
-        "censored": censored,
-        "uncensored": uncensored,
-        "right": right,
-        "counts": counts,
-        "resolution": resolution,
-    }
+    options = dict(locals(), skip_lines=sorted(skip_lines), keep_lines=sorted(keep_lines))
+    if (path is None) == (source is None):
+        raise TypeError("read_claims takes one source: a path, a stream or a frame.")
+    source = path if source is None else source
+    _check_options(options)
+    basis = Basis.of(net, limit_on, lower is not None, limit is not None)
+    check_trend(trend, date, to_year)
+    layout, name = Layout(str(column), header, encoding, delimiter, sheet), name_of(source)
     try:
-        table = open_table(path, column, encoding, delimiter, sheet)
-        named = {option: name for option, name in sources.items() if isinstance(name, str)}
-        columns, totals = _collect(table, named, set(skip_lines))
-        values: dict[str, Any] = dict(sources)
-        for option, cells in columns.items():
-            unlimited = option in ("upper", "limit", "right")
-            values[option] = (
-                cells.flags() if "censored" in option else cells.numbers(decimal, unlimited)
-            )
-        refuse_mixed_currencies([c for name, c in columns.items() if "censored" not in name])
-        totals.refuse(values["column"], set(keep_lines))
-        return _observations(**values)
+        table, sha256 = open_table(source, layout, member)
+        claims = _Claims(table, options)
+        check_header(table, layout)
+        claims.read()
+        data, covariates_read = claims.observations(basis), claims.covariates()
     except RowError as error:
-        message = error.template.replace("{row}", f"line {columns['column'].lines[error.row]}")
-        raise ValueError(f"{path}: {message} --skip-lines leaves lines out.") from None
+        raise by_line(error, name, table.unit, claims.lines) from None
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{name}: {error}") from None
+    defaults = (read_claims.__kwdefaults__ or {}) | {"skip_lines": [], "keep_lines": []}
+    given = {
+        key: own
+        for key, own in options.items()
+        if key not in ("path", "source") and repr(own) != repr(defaults.get(key))
+    }
+    found = (claims.lines, claims.passed_over, tuple(claims.notes), covariates_read)
+    reading = Reading(name, sha256, given, table.unit, *found)
+    return as_read(data, reading, claims.factors)
 
 
-def _place(table: Table, option: str, name: str) -> int:
-    places = [i for i, key in enumerate(table.header) if key == name_key(name)]
-    if not places and re.fullmatch("[0-9][0-9.,' ]*", name):
-        raise ValueError(f"--{option} {name} is no column. Write a number plainly, like 1000.5.")
-    if len(places) != 1:
-        raise ValueError(
-            f"Line {table.header_line} has {len(places) or 'no'} columns named {name!r}, for "
-            f"--{option}. It has: {', '.join(map(repr, table.header[:30]))}."
+def _check_options(options: Mapping[str, Any]) -> None:
+    if options["decimal"] not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', not {options['decimal']!r}.")
+    if options["censored"] is not None and options["uncensored"] is not None:
+        raise ValueError("Give --censored or --uncensored, not both.")
+    others = (options[key] for key in ("limit", "censored", "uncensored", "resolution"))
+    if options["right"] is not None and any(other is not None for other in others):
+        raise ValueError("--right gives intervals, which take no limit, flags or resolution.")
+    if not (isinstance(options["column"], str) and name_key(options["column"])):
+        raise ValueError(f"--column must be the name of a column, not {options['column']!r}.")
+    if isinstance(options["covariates"], str) or not isinstance(options["where"] or {}, Mapping):
+        raise TypeError(
+            'covariates is a list of names, and where is a dict like {"line": "motor"}.'
         )
-    return places[0]
 
 
-def _collect(
-    table: Table, named: dict[str, str], skipped: set[int]
-) -> tuple[dict[str, Column], Totals]:
-    """The wanted columns, and the signs by which a total among the rows is known."""
-    places = {option: _place(table, option, name) for option, name in named.items()}
-    kept: dict[str, list[Any]] = {option: [] for option in named}
-    totals, lengths, split = Totals(), [], None
-    width, line = max(i for i, key in enumerate(table.header) if key) + 1, table.header_line
-    for line, cells in table.rows:
-        filled = [cell for cell in cells if not is_blank(cell)]
-        # pandas writes a missing value in a lone column as "", which is not a blank line.
-        if line in skipped or not (filled or (width == 1 and cells == [""])):
-            totals.new_group()
-            continue
-        if table.delimiter:
-            _check_fields(table, line, cells, width, max(places.values()))
-        if table.delimiter == "," and split is None and len(cells) >= width:
-            pairs = (",".join(cells[place : place + 2]) for place in places.values())
-            split = line if any(map(_GROUPED.fullmatch, pairs)) else None
-        totals.add(line, filled)
-        lengths.append(len(cells))
-        for option, place in places.items():
-            kept[option].append(cells[place] if place < len(cells) else None)
-    if max(skipped, default=0) > line:
-        raise ValueError(f"--skip-lines has line {max(skipped)}, but the file ends at line {line}.")
-    if not lengths:
-        raise ValueError(f"There are no rows below the header on line {table.header_line}.")
-    usual = max(Counter(lengths).most_common(1)[0][0], len(table.header))
-    if table.delimiter == "," and max(lengths) > usual:
-        raise _too_many(table, totals.lines[lengths.index(max(lengths))], max(lengths), usual)
-    if split is not None and min(lengths) < width:
-        raise ValueError(
-            f"Line {split} may hold a number split at its thousands separator, which cannot be "
-            "told when rows differ in length. Give every row all its fields."
-        )
-    return {name: Column(named[name], cells, totals.lines) for name, cells in kept.items()}, totals
+class _Claims:
+    """The wanted columns of a table, on their way to being `Observations`."""
 
+    def __init__(self, table: Table, options: Mapping[str, Any]) -> None:
+        self.table, self.options = table, options
+        self.notes: list[str] = []
+        self.columns: dict[Any, Column] = {}
+        self.factors: Floats | None = None
+        self._keys, self._marks = list(map(name_key, table.names)), set[str]()
 
-def _too_many(table: Table, line: int, found: int, expected: int) -> ValueError:
-    return ValueError(
-        f"Line {line} has {found} fields, but the header has {expected}. A value that contains "
-        f"{table.delimiter!r} needs quotation marks; or give --delimiter. {SKIP.format(line=line)}"
-    )
+    @property
+    def lines(self) -> np.ndarray:
+        return self.columns["column"].lines
 
-
-def _check_fields(table: Table, line: int, cells: Sequence[str], width: int, last: int) -> None:
-    """Refuse a row whose fields may have shifted, or that has swallowed the next rows."""
-    if len(cells) <= last:
-        raise ValueError(
-            f"Line {line} has {len(cells)} fields, but the header has {width}, so a value is "
-            f"missing or has shifted. {SKIP.format(line=line)}"
-        )
-    if len(cells) > width:
-        unnamed, beyond = cells[width : len(table.header)], cells[len(table.header) :]
-        if any(cell[:1].isdigit() for cell in unnamed) or not all(map(is_blank, beyond)):
-            raise _too_many(table, line, len(cells), width)
-    for cell in cells:
-        if "\n" in cell and width > 1:
-            parts = [part for part in cell.split("\n")[1:] if part]
-            rows_inside = any(
-                part.count(table.delimiter) >= width - 1 and re.search("[0-9]", part)
-                for part in parts
+    def _place(self, option: str, name: str) -> int:
+        places = [i for i, key in enumerate(self._keys) if key == name_key(name)]
+        if not places and self.table.header_line and re.fullmatch("[0-9][0-9.,' ]*", name):
+            raise ValueError(
+                f"--{option} {name} is no column. Write a number plainly, like 1000.5."
             )
-            if rows_inside:
-                raise ValueError(
-                    f"Line {line} opens a quotation mark that takes in the rows after it. Close it."
-                )
+        if len(places) != 1:
+            where = f"Line {self.table.header_line}" if self.table.header_line else "The table"
+            raise ValueError(
+                f"{where} has {len(places) or 'no'} columns named {name!r}, for "
+                f"--{option}. It has: {', '.join(map(repr, self._keys[:30]))}."
+            )
+        return places[0]
 
+    def _flag(self) -> tuple[str, str | None, str | None]:
+        """The option, its column, and the value that it names."""
+        option = "censored" if self.options["uncensored"] is None else "uncensored"
+        text = self.options[option]
+        if text is None or name_key(text) in self._keys or "=" not in text:
+            return option, text, None
+        return option, *text.split("=", 1)
 
-def _observations(
-    column: Floats,
-    limit: Any,
-    censored: Any,
-    uncensored: Any,
-    right: Any,
-    resolution: Any,
-    **rest: Any,
-) -> Observations:
-    if right is not None:
-        return _without_zeros(Observations.from_intervals(column, right, **rest))
-    flags = censored if uncensored is None else ~uncensored
-    if limit is not None:
-        limits = np.broadcast_to(floats("limit", limit), column.shape)
-        column = np.where(same(column, limits), limits, column)
-        refuse_rows(
-            ~(column <= limits) & (flags is None or flags),
-            lambda i: f"The amount {column[i]:.10g} is above its limit {limits[i]:.10g}",
-            "If it is known in full, say which rows are censored with --censored.",
+    def read(self) -> None:
+        """The columns, less the rows that the options leave out."""
+        table, options, (flag, flag_column, _) = self.table, self.options, self._flag()
+        named: dict[Any, str] = {key: options[key] for key in (*_AMOUNTS, "date")}
+        named = {key: n for key, n in (named | {flag: flag_column}).items() if isinstance(n, str)}
+        named |= {(key, n): str(n) for key in ("where", "covariates") for n in options[key] or ()}
+        places = [
+            self._place(key if isinstance(key, str) else key[0], n) for key, n in named.items()
+        ]
+        if max(skipped := set(options["skip_lines"]), default=0) > max(table.last_line, 0):
+            raise ValueError(
+                f"--skip-lines has {table.unit} {max(skipped)}, but the table ends at {table.unit} "
+                f"{table.last_line}."
+            )
+        cells, lines, blank = table.body(places, skipped)
+        if lines.size == 0:
+            raise ValueError("There are no rows below the header.")
+        self.columns = {
+            key: Column(named[key], own, lines, table.unit)
+            for key, own in zip(named, cells, strict=True)
+        }
+        self._breaks = np.union1d(blank, options["skip_lines"])
+        self.passed_over = {"blank": blank.size, "skipped": len(skipped)}
+        for name, wanted in (options["where"] or {}).items():
+            values = (
+                [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else list(wanted)
+            )
+            reason = f"whose {name} is not {' or '.join(map(str, values))}"
+            self._keep(self.columns["where", name].holds(values), reason)
+        if options["drop_missing"]:
+            self._keep(~self.columns["column"].missing(), "with no amount")
+        if options["drop_zeros"]:
+            self._keep(~(self.columns["column"].readings() == 0).any(axis=0), "with an amount of 0")
+
+    def _keep(self, kept: Flags, reason: str) -> None:
+        if not kept.any():
+            raise ValueError(f"No row is left without those {reason}.")
+        count = np.count_nonzero(~kept)
+        rows, were = ("row", "was") if count == 1 else ("rows", "were")
+        self.notes.append(f"{count:,} {rows} {reason} {were} left out.")
+        self.columns = {key: column.some(kept) for key, column in self.columns.items()}
+
+    def _marks_near(self, line: int) -> set[str]:
+        """The decimal marks that the other amounts need, or that this row and the first show."""
+        rows = map(self.table.cells_on, [line, *self.lines[:200].tolist()])
+        return (self._marks | {sure_mark(cell) for cells in rows for cell in cells}) - {""}
+
+    def _amounts(self) -> dict[str, Any]:
+        columns, found = {key: self.columns[key] for key in _AMOUNTS if key in self.columns}, {}
+        for key, column in columns.items():
+            both = column.readings(unlimited=key in ("upper", "limit", "right"))
+            remedy = "--drop-missing leaves out every row with no amount." * (key == "column")
+            found[key] = both, column.mark(both, self.options["decimal"], remedy)
+        self._marks = {mark for _, mark in found.values()}
+        values = {key: columns[key].numbers(*found.pop(key), self._marks_near) for key in columns}
+        refuse_mixed_currencies(list(columns.values()))
+        return {key: self.options[key] for key in _AMOUNTS} | values
+
+    def observations(self, basis: Basis) -> Observations:
+        """Before any trend, for which it sets `factors`."""
+        options, values, (flag, _, value) = self.options, self._amounts(), self._flag()
+        refuse_totals(
+            self.table, values["column"], self.lines, self._breaks, set(options["keep_lines"])
         )
-        flags = column == limits if flags is None else flags
-    return _without_zeros(Observations(column, censored=flags, resolution=resolution, **rest))
+        censored, when = None, flag == "censored"
+        if column := self.columns.get(flag):
+            censored = column.censored(when) if value is None else column.holds([value]) == when
+        if basis.net:
+            self.notes.append("The amounts were net of the deductible, which was added back.")
+        if options["trend"] is not None:
+            rate, year = options["trend"], options["to_year"]
+            self.factors = (1 + rate) ** (year - self.columns["date"].years())
+            self.notes.append(
+                f"Amounts and bounds were trended to {year:g}, at {100 * rate:g}% a year."
+            )
+        return observations_of(values, censored, basis)
 
+    def covariates(self) -> Any:
+        """A pandas frame, or None if none was asked for."""
+        if not (names := self.options["covariates"]):
+            return None
+        import pandas as pd
 
-def _without_zeros(data: Observations) -> Observations:
-    refuse_zeros(data)
-    return data
+        settle = (self.options["decimal"], self._marks_near)
+        return pd.DataFrame({n: self.columns["covariates", n].covariate(*settle) for n in names})

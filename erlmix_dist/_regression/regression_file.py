@@ -47,7 +47,7 @@ def dumps(predictor: Predictor, covariance: Floats, statistics: dict[str, Any]) 
         "coefficients": predictor.coefficients[0],
         "covariance": covariance,
         "window": predictor.window,
-        "provenance": vars(predictor.origin),
+        "provenance": {k: v for k, v in vars(predictor.origin).items() if k != "warnings"},
     }
     shape = distribution_of(predictor.shapes)
     return fit_file.dumps(shape, content | statistics, fit_file.REGRESSION)

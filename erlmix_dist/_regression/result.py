@@ -17,17 +17,17 @@ from erlmix_dist._data.observations import (
     Losses,
     Observations,
     as_observations,
-    merged_rows,
+    describe,
     rowwise_loglik,
 )
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._regression import regression_file
 from erlmix_dist._regression.prediction import Prediction, Predictor
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._regression.summary import summarise
+from erlmix_dist._regression.summary import regression_view, summarise
 from erlmix_dist._results.draws import interval_of, parameters_of
 from erlmix_dist._results.fit import Text
-from erlmix_dist._support import checks
+from erlmix_dist._support import checks, html
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import silence
 from erlmix_dist._support.writing import replacing
@@ -163,11 +163,14 @@ class Regression:
 
     def summary(self) -> str:
         """The regression as text to read or paste into a report."""
-        rows = self._rows and merged_rows(self._rows.data).describe()
+        rows = self._rows and describe(self._rows.data)
         return Text(summarise(self, self._predictor, rows))
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return regression_view(self, self._predictor, self._rows and describe(self._rows.data))
 
 
 class RegressionDraws(ABC):
@@ -181,6 +184,10 @@ class RegressionDraws(ABC):
     @abstractmethod
     def _coords(self) -> dict[str, np.ndarray]:
         """The dimensions that index the draws, with their labels."""
+
+    def _repr_html_(self) -> str:
+        title = html.Heading(repr(self).strip("<>"))
+        return html.view([title, html.table_of(self.coefficients)])
 
     def _estimate(self) -> Regression | None:
         """What gives point estimates, or None to use the draws' median."""

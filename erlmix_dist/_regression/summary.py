@@ -1,4 +1,4 @@
-"""A regression as text."""
+"""A regression as text and as HTML."""
 
 from typing import Any
 
@@ -7,6 +7,8 @@ from scipy import stats
 
 from erlmix_dist._regression.prediction import Predictor
 from erlmix_dist._results.summary import describe_notes, describe_point_masses
+from erlmix_dist._results.views import criteria_of
+from erlmix_dist._support import html
 
 
 def summarise(regression: Any, predictor: Predictor, rows: str | None) -> str:
@@ -39,3 +41,21 @@ def summarise(regression: Any, predictor: Predictor, rows: str | None) -> str:
     if atoms := regression.atoms:
         lines.append(describe_point_masses(atoms))
     return "\n".join([*lines, *describe_notes(predictor.origin.notes)])
+
+
+def regression_view(regression: Any, predictor: Predictor, rows: str | None) -> str:
+    """The same for a notebook."""
+    facts = {"Formula": regression.formula, "Data": rows or f"{regression.n:,} losses"}
+    if offset := predictor.design.offset:
+        facts["Offset"] = "given for each row" if offset is True else offset
+    if atoms := regression.atoms:
+        facts["Point masses"] = describe_point_masses(atoms).partition(": ")[2]
+    ends = {"lower": "relativity_lower", "upper": "relativity_upper"}
+    return html.view(
+        [
+            html.Heading("Severity regression, loss = exp(x'b) Z, with 95% intervals"),
+            html.Facts(facts | criteria_of(regression)),
+            html.table_of(regression.coefficients.rename(columns=ends)),
+            html.Bullets(predictor.origin.notes),
+        ]
+    )

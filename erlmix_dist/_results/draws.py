@@ -53,6 +53,10 @@ class Draws(ABC):
         """The model that gives point estimates, or None to use the draws' median."""
         return None
 
+    def _warnings(self) -> tuple[str, ...]:
+        """Those that were given when the draws were made."""
+        return ()
+
     def _position(self, index: tuple[int, ...]) -> int:
         sizes = self._sizes()
         if len(index) != len(sizes):

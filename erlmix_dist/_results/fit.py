@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec
 
 from erlmix_dist._data.observations import (
     Losses,
     Observations,
     as_observations,
     as_printed,
-    merged_rows,
+    describe,
 )
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
@@ -21,13 +23,15 @@ from erlmix_dist._results import fit_file
 from erlmix_dist._results.cautions import Reach, caution
 from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._results.summary import summarise
-from erlmix_dist._support.warnings import ErlmixWarning, warn
+from erlmix_dist._results.views import fit_view
+from erlmix_dist._support.warnings import ErlmixWarning, overheard, warn
 from erlmix_dist._support.writing import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+P = ParamSpec("P")
 _BODY = ["stages", "truncated_weights", "theta"]
 
 
@@ -139,11 +143,13 @@ class Fit:
 
     def summary(self) -> str:
         """The fit as text to read or paste into a report."""
-        rows = None if self.data is None else merged_rows(self.data).describe()
-        return Text(summarise(self, self._provenance, rows))
+        return Text(summarise(self, self._provenance, describe_data(self)))
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return fit_view(self, self._provenance, describe_data(self))
 
     def _priceable(self) -> LossModel:
         return model_of(self.dist)
@@ -184,6 +190,25 @@ def provenance(fit: Fit) -> Provenance:
     return fit._provenance
 
 
+def describe_data(fit: Fit) -> str:
+    """One line, whether or not the fit still has them."""
+    if fit.data is None:
+        return f"{fit.n:,} losses within [{fit.dist.lower:,.10g}, {fit.dist.upper:,.10g}]"
+    return describe(fit.data)
+
+
+def keeps_warnings(fitter: Callable[P, Fit]) -> Callable[P, Fit]:
+    """A public fitter whose result holds the warnings that it gave, for a report."""
+
+    @wraps(fitter)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> Fit:
+        with overheard() as heard:
+            fit = fitter(*arguments, **options)
+        return replace(fit, _provenance=replace(fit._provenance, warnings=tuple(heard)))
+
+    return wrapper
+
+
 def recipe_of(fit: Fit) -> Fit:
     """Only what it takes to repeat the fit on other data, so that it is cheap to send."""
     return replace(fit, data=None, _provenance=replace(fit._provenance, path=(), profile=()))
@@ -195,8 +220,9 @@ _STATISTICS = ("loglik", "n", "n_parameters", "lam", "converged", "method", "cri
 def to_json(fit: Fit) -> str:
     """The text of a saved fit."""
     statistics = {name: getattr(fit, name) for name in _STATISTICS}
-    # The first format had neither of these, so they are only written if they say something.
-    origin = {k: v for k, v in vars(fit._provenance).items() if v or k not in ("cap", "notes")}
+    # The first format had none of these, so they are only written if they say something.
+    later = ("cap", "notes", "warnings")
+    origin = {k: v for k, v in vars(fit._provenance).items() if v or k not in later}
     return fit_file.dumps(fit.dist, statistics | origin)
 
 

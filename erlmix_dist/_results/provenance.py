@@ -21,6 +21,7 @@ class Provenance:
     open_ended: bool  # whether censoring hides a sizeable part of the tail
     cap: float = 0.0  # the highest policy limit, if no loss is known beyond it
     notes: tuple[str, ...] = ()  # what was chosen and why, in plain words
+    warnings: tuple[str, ...] = ()  # those that the fitter gave
 
     @property
     def pareto(self) -> bool:

@@ -11,16 +11,22 @@ from erlmix_dist._results.provenance import Provenance
 _MOST_MASSES = 8  # that are listed
 
 
-def summarise(fit: Any, origin: Provenance, rows: str | None) -> str:
-    """The summary of a `Fit`. `rows` describes its data, if it has them."""
+def describe_model(fit: Any) -> str:
+    """A title for a `Fit`."""
+    model = model_of(fit.dist)
+    kind = f"Erlang{'-GPD splice' if model.tail else ' mixture'} of order {fit.order}"
+    kind = kind if model.lower[0] < model.cut[0] else "Generalised Pareto distribution"
+    return f"{kind}, from em.{fit.method}"
+
+
+def summarise(fit: Any, origin: Provenance, rows: str) -> str:
+    """The summary of a `Fit`. `rows` describes its data."""
     dist, model = fit.dist, model_of(fit.dist)
     has_body = model.lower[0] < model.cut[0]
-    kind = f"Erlang{'-GPD splice' if model.tail else ' mixture'} of order {fit.order}"
-    window = f"{fit.n:,} losses within [{dist.lower:,.10g}, {dist.upper:,.10g}]"
     scale = "Separate scales" if model.separate else f"theta {dist.theta:,.7g}"
     lines = [
-        f"{kind if has_body else 'Generalised Pareto distribution'}, from em.{fit.method}",
-        f"Data: {rows or window}",
+        describe_model(fit),
+        f"Data: {rows}",
         f"Log-likelihood {fit.loglik:,.2f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f} "
         f"({fit.n_parameters} parameters)",
         f"{scale}, lam {fit.lam:.3g}, " * bool(has_body)

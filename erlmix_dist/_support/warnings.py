@@ -9,6 +9,9 @@ from types import FrameType
 
 Withheld = list[tuple[str, type[Warning]]]
 _withheld: ContextVar[Withheld | None] = ContextVar("withheld", default=None)
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
+
+FEW_REPLICATES = "So few replicates give unreliable intervals. Use 200."
 
 
 class ErlmixWarning(UserWarning):
@@ -38,6 +41,8 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("erlmix_dist."):
         frame, level = frame.f_back, level + 1
     if (withheld := _withheld.get()) is None:
+        for heard in _listeners.get():
+            heard.append(message)
         warnings.warn(message, category, stacklevel=level)
     else:
         withheld.append((message, category))
@@ -52,3 +57,14 @@ def silence() -> Iterator[Withheld]:
         yield withheld
     finally:
         _withheld.reset(token)
+
+
+@contextmanager
+def overheard() -> Iterator[list[str]]:
+    """Note the package's warnings in this thread, whatever the user's filters then do with them."""
+    heard: list[str] = []
+    token = _listeners.set((*_listeners.get(), heard))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)

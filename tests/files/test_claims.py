@@ -1,9 +1,23 @@
+import datetime
+import gzip
+import io
+import sys
+import zipfile
+
 import numpy as np
 import openpyxl
+import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
 
 import erlmix_dist as ed
 from erlmix_dist._files import tables
+from erlmix_dist._files.cells import Column
+from erlmix_dist._files.spelling import readings
 
 AMOUNTS, FLAGS = [1204.5, 30, 1234567.25], [False, True, False]
 CLEAN = "id,loss,open\na,1204.5,0\nb,30,1\nc,1234567.25,0\n"
@@ -115,7 +129,20 @@ def test_options_settle_what_the_file_does_not(read):
         ("id,loss\na,12%\n", {}, "not a number"),
         ("id,loss\na,12²\n", {}, "not a number"),
         ("id,loss\na,1\nb,(5)\n", {}, "negative.*line 3"),
-        ("id,loss\na,1\nb,0\n", {}, "zero.*line 3"),
+        ("id,loss\na,9\nb,0\n", {"lower": 5}, "zero.*line 3.*--drop-zeros"),
+        ("id,loss\na,9\nb,0\n", {"lower": 5, "net": True}, "zero.*line 3"),
+        ("id,loss\na,9\n", {"net": True}, "needs --lower"),
+        ("loss\n25500\n", {"lower": 500, "limit": 25_000}, "--limit-on payment"),
+        ("y,loss\n3/4/21,9\n", {"trend": 0.05, "date": "y", "to_year": 2025}, "Line 2.*four"),
+        ("y,loss\n2021,9\n", {"trend": 5, "date": "y", "to_year": 2025}, "0.05 for 5%"),
+        ("y,loss\n2021,9\n", {"trend": 0.05}, "go together"),
+        ("y,loss\nfire,9\n", {"where": {"y": "fyre"}}, "No row has 'y' = 'fyre'.*'fire'"),
+        ("a,510\nb,1200\n", {}, "no column.*--no-header"),
+        ("a,510\nb,1200\n", {"column": "510"}, "Line 1 may be a claim.*--no-header"),
+        ("a,2020\nb,1200\n", {"column": "2020"}, "may be a claim"),
+        ("1,5\n20,25\n", {"column": "1", "header": False}, "--delimiter"),
+        ("a,1,204\nb,300\n", {"column": "2", "header": False}, "Line 2 has 2 fields"),
+        ("day;loss\n1.02;1.204\n", {}, "ambiguous"),
         ("id,loss\na,1,204.5\n", {}, "Line 2 has 3 fields"),
         ("id,loss,note\na,5,\nb,6,\nc,1,204,\n", {}, "Line 4 has 4 fields"),
         ('loss,note\n1,"x\n2,y\n3,z"\n', {}, "Line 2 opens a quotation"),
@@ -150,3 +177,132 @@ def test_the_size_limit(read, monkeypatch):
     monkeypatch.setattr(tables, "MAX_BYTES", 10)
     with pytest.raises(ValueError, match="limit"):
         read(CLEAN)
+
+
+def test_packed_files_streams_and_frames(read, tmp_path, monkeypatch):
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        archive.writestr("2024/claims.csv", CLEAN)
+        archive.writestr("__MACOSX/._claims.csv", "junk")
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME["european"])))
+    frames = [frame, frame.astype(str), frame.convert_dtypes(), pl.read_csv(CLEAN.encode())]
+    contents = [gzip.compress(SAME["utf-16 tabs"]), packed.getvalue(), frame.to_parquet()]
+    for data in [
+        *(read(content, censored="open") for content in contents),
+        *(ed.read_claims(source=own, column="loss", censored="open") for own in [*frames, "-"]),
+    ]:
+        assert (list(data.left), list(data.right == np.inf)) == (AMOUNTS, FLAGS)
+    with pytest.raises(ValueError, match=r"Row 1.*missing"):
+        ed.read_claims(frame.assign(loss=[1, np.nan, 2]), "loss")
+    with pytest.raises(ValueError, match="damaged"):
+        read(gzip.compress(CLEAN.encode())[:-9])
+
+
+def test_the_limit_counts_unpacked_bytes(read, monkeypatch):
+    text = b"loss\n" + b"1\n" * 100_000
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("claims.csv", text)
+    monkeypatch.setattr(tables, "MAX_BYTES", 20_000)
+    parquet = pd.read_csv(io.BytesIO(text)).to_parquet()
+    for content in (gzip.compress(text), packed.getvalue(), parquet):
+        with pytest.raises(ValueError, match="unpacked, is larger than the limit"):
+            read(content)
+
+
+def test_files_with_no_header_or_with_numbers_for_names(read):
+    assert list(read("a,510\nb,1200\n", "2", header=False).left) == [510, 1200]
+    assert list(read("510,5;1\n1200;2\n", "1", header=False).left) == [510.5, 1200]
+    assert list(read("id,2022,2023\na,5,7\n", "2023").left) == [7]
+    assert list(read("id,2023\na,7\n", "2023", header=True).left) == [7]
+
+
+@pytest.mark.parametrize(
+    "label", ["Total incurred", "Total all years", "Sum of paid", "2024 Total", "GRAND TOTAL:"]
+)
+@pytest.mark.parametrize("after", ["", "e,40\nf,50\ng,60\nh,70\n"])
+def test_a_labelled_total_need_not_add_up(read, label, after):
+    with pytest.raises(ValueError, match="Line 6 looks like a total"):
+        read(f"id,loss\na,510\nb,1200\nc,730\nd,95\n{label},2600\n{after}")
+
+
+def test_zeros_are_read_and_are_no_total(read):
+    assert list(read("id,loss\na,$0\nb,$0\nc,$0\n,$0\ne,$5\nf,$0\n,$5\n").left) == [0] * 4 + [
+        5,
+        0,
+        5,
+    ]
+
+
+def test_another_column_settles_the_decimal_mark(read):
+    text = 'loss,excess,fee\n"11,806.63","1,000",3\n'
+    assert read(text, lower="excess").lower[0] == read(text, "excess").left[0] == 1000
+    assert read("loss;d\n1500,25;1.000\n", lower="d").lower[0] == 1000
+
+
+def test_payments_and_their_limits(read):
+    expected = [[25_500, 1300], [np.inf, 1300], [500, 500]]
+    for amounts, options in [
+        ((25_000, 800), {"net": True, "limit": 25_000}),
+        ((25_000, 800), {"net": True, "limit": 25_500, "limit_on": "loss"}),
+        ((25_500, 1300), {"limit": 25_000, "limit_on": "payment"}),
+    ]:
+        data = read("loss\n{}\n{}\n".format(*amounts), lower=500, **options)
+        assert np.array([data.left, data.right, data.lower]).tolist() == expected
+
+
+def test_rows_that_are_left_out_are_counted(read):
+    text = "line,year,loss\nMotor,2020,5\nfire,2020,junk\nmotor,2021,\nmotor,2021,0\nmotor,2022,7\n"
+    options = {"drop_missing": True, "drop_zeros": True, "covariates": ["year"]}
+    data = read(text, where={"line": "motor", "year": [2020, 2021]}, **options)
+    assert (list(data.left), data.covariates.to_dict("list")) == ([5], {"year": [2020]})
+    assert data.notes == (
+        "1 row whose line is not motor was left out.",
+        "1 row whose year is not 2020 or 2021 was left out.",
+        "1 row with no amount was left out.",
+        "1 row with an amount of 0 was left out.",
+    )
+
+
+def test_states_mean_the_same_under_either_option(read):
+    text = "loss,s,code\n1,Open,O\n2,CLOSED,C\n3,Reopened,O\n"
+    for options in (
+        {"censored": "s"},
+        {"uncensored": "s"},
+        {"censored": "code=O"},
+        {"uncensored": "code=C"},
+    ):
+        assert list(read(text, **options).right) == [np.inf, 2, np.inf]
+
+
+@pytest.mark.parametrize("date", ["2020", "2020-03-04", "04/03/2020", "4 Mar 2020", "20200304"])
+def test_trend_moves_the_bounds_too(read, date):
+    options = {"lower": 100, "limit": 900, "trend": 0.1, "date": "on", "to_year": 2022}
+    data = read(f"on,loss\n{date},900\n2022,300\n", **options)
+    assert_allclose([data.left, data.right, data.lower], [[1089, 300], [np.inf, 300], [121, 100]])
+
+
+def test_an_error_in_a_workbook_is_not_an_empty_cell(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "claims.xlsx"
+    for row in (["loss", "cap", "on"], [100, "#N/A", datetime.date(2020, 5, 1)]):
+        book.active.append(row)
+    book.save(path)
+    with pytest.raises(ValueError, match=r"Line 2.*#N/A"):
+        ed.read_claims(path, "loss", limit="cap")
+    assert ed.read_claims(path, "loss", trend=0.1, date="on", to_year=2021).left == pytest.approx(
+        110
+    )
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.lists(st.text("0123456789.,$ -e", min_size=1, max_size=9), min_size=1, max_size=5))
+def test_whole_columns_are_read_as_single_cells_are(cells):
+    column = Column("x", pa.chunked_array([cells]), np.arange(len(cells)), "line")
+    expected = np.transpose([readings(cell.strip())[:2] for cell in cells])
+    assert_array_equal(column.readings(), expected)
+
+
+def test_errors_far_down_a_large_file_name_their_line(read):
+    rows = ["a;1,5;x"] * 30_000
+    rows[10], rows[20_000], rows[25_000] = "", ";;", "b;1.5;x"
+    with pytest.raises(ValueError, match=r"'1.5' on line 25002 and '1,5' on line 2"):
+        read("\r\n".join(["id;loss;note", *rows]))

@@ -7,13 +7,15 @@ Every branch that is not taken is given harmless arguments, because a NaN there 
 gradient.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad, grad
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 
 Tensor = pt.TensorVariable
 _NONE = np.float64(-1e300)  # stands for the logarithm of 0
@@ -97,27 +99,35 @@ def values(
     return pt.switch(result > _NONE / 2, result, -np.inf)
 
 
-def _pulled(
-    outputs: Sequence[Tensor], cotangents: Sequence[Tensor], inputs: Sequence[Tensor]
-) -> list[Tensor]:
-    pairs = zip(outputs, cotangents, strict=True)
-    known = {out: own for out, own in pairs if not isinstance(own.type, DisconnectedType)}
+def _pulled(known: dict[Tensor, Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
     return grad(None, list(inputs), known_grads=known, disconnected_inputs="ignore")
 
 
+@functools.cache
+def _template(
+    types: tuple[Any, ...], points: bool, second: tuple[int, ...]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Fresh inputs, since real ones may depend on each other, and their results."""
+    *own, weight = fresh = [kind() for kind in types]
+    left, right, par, log_factors, rates, stages = own
+    with pytensor.config.change_flags(traceback__limit=0):
+        value = values(left, right, par, log_factors, rates, stages, points)
+        value = pt.specify_shape(value, left.type.shape)
+        found = [value, *_pulled({value: pt.ones_like(left)}, own[:2])]
+        found += _pulled({value: weight}, own[2:5])
+        if not second:
+            return fresh, found
+        known = {found[i]: found[i].type() for i in second}
+        return [*fresh, *known.values()], _pulled(known, [*own[:5], weight])
+
+
 def results(
-    inputs: Sequence[Tensor], weight: Tensor, points: bool, cotangents: Sequence[Any] | None = None
+    inputs: Sequence[Tensor], weight: Tensor, points: bool, cotangents: Sequence[Any] = ()
 ) -> list[Tensor]:
     """All six results of the kernel, or else the gradient that these cotangents of theirs give, in
     the first five inputs and in the weight."""
-    # Fresh variables, because the real inputs may depend on each other.
     given = [*inputs[:6], weight]
-    *own, own_weight = fresh = [x.type() for x in given]
-    left, right, par, log_factors, rates, stages = own
-    value = values(left, right, par, log_factors, rates, stages, points)
-    value = pt.specify_shape(value, left.type.shape)
-    found = [value, *_pulled([value], [pt.ones_like(left)], own[:2])]
-    found += _pulled([value], [own_weight], own[2:5])
-    if cotangents is not None:
-        found = _pulled(found, cotangents, [*own[:5], own_weight])
-    return graph_replace(found, dict(zip(fresh, given, strict=True)), strict=False)
+    second = tuple(i for i, x in enumerate(cotangents) if not isinstance(x.type, DisconnectedType))
+    fresh, found = _template(tuple(x.type for x in given), points, second)
+    given += [cotangents[i] for i in second]
+    return clone_replace(found, dict(zip(fresh, given, strict=True)), rebuild_strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Mapping
 from functools import cached_property
@@ -21,6 +22,7 @@ from erlmix_dist._results.cautions import Reach
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.fit import Fit, require_fit
 from erlmix_dist._results.predictive import Predictive
+from erlmix_dist._results.views import draws_view
 from erlmix_dist._support import checks
 from erlmix_dist._support.warnings import ErlmixWarning, warn
 from erlmix_dist.bayes import _compat
@@ -142,6 +144,12 @@ class Posterior(Draws):
         chains, draws, *_ = self._sizes().values()
         kind = "pooled over" if self.pooled else "holding"
         return f"<Posterior: {chains} chains of {draws} draws, {kind} stages and threshold>"
+
+    def _repr_html_(self) -> str:
+        return draws_view(self)
+
+    def _warnings(self) -> tuple[str, ...]:
+        return tuple(json.loads(self._group(False).attrs.get("warnings", "[]")))
 
     @cached_property
     def fixed(self) -> Posterior:

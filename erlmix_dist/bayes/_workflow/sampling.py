@@ -1,5 +1,6 @@
 """From a fit to a posterior in one call."""
 
+import json
 from typing import Any, overload
 
 import numpy as np
@@ -12,7 +13,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.fit import Fit, provenance, require_fit
-from erlmix_dist._support.warnings import ConvergenceWarning, warn
+from erlmix_dist._support.warnings import ConvergenceWarning, overheard, warn
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._workflow import model as models
 from erlmix_dist.bayes._workflow import pooling
@@ -132,7 +133,9 @@ def _sample_fit(
         own = UserPriors.of(priors, draws)
         priced = pooling.pool(fit, shape, rng, priors=own, masses=fixed.masses)
         groups[POOLED_GROUP] = to_group(priced, draws)
-    _report(groups, models.free_names(fit), priced)
+    with overheard() as heard:
+        _report(groups, models.free_names(fit), priced)
+    groups[GROUP].attrs["warnings"] = json.dumps(heard)
     return sampled(groups, fit, priors, own_model)
 
 

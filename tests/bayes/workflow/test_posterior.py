@@ -72,7 +72,8 @@ def test_the_priced_draws_are_chains_with_labels_of_their_own(posterior):
     assert_array_equal(posterior.fixed.parameters.xi, posterior.idata["posterior"]["xi"])
     assert float(az.rhat(var.to_dataset())["VaR"]) < 1.01
     # A shuffle would leave no trace of the order in which they were drawn.
-    assert np.corrcoef(own.theta[0, 1:], own.theta[0, :-1])[0, 1] > 0.2
+    xi = own.xi.to_numpy()
+    assert np.corrcoef(xi[:, 1:].ravel(), xi[:, :-1].ravel())[0, 1] > 4 / xi.size**0.5
 
 
 def test_chains_that_disagree_on_a_price_are_reported():
@@ -288,7 +289,7 @@ def test_a_splice_that_was_sampled_under_truncation():
         assumed = bayes.Posterior(own_draws(), **given)
     assert_allclose(risk.layer_premium(assumed, 12, 20), 0.84, atol=0.005)
     conditional = bayes.Posterior(own_draws(), conditional=True, **given)
-    assert_allclose(risk.layer_premium(conditional, 12, 20), 0.41, atol=0.005)
+    assert_allclose(risk.layer_premium(conditional, 12, 20), 0.1 * 3 / 0.7 * (1 - 3 ** (-7 / 3)))
     zeros = bayes.Posterior(own_draws(), point_masses={0: 0.3, 5: 0.1}, conditional=False, **body)
     expected = ed.ErlangMixture([0.7, 0.3], [2, 9], 1, point_masses={0: 0.3, 5: 0.1}).truncate(3)
     assert_allclose(risk.limited_mean(zeros, 8), risk.limited_mean(expected, 8))

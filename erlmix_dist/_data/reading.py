@@ -1,0 +1,28 @@
+"""Where some data came from, and what was left out on the way."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from erlmix_dist._support.checks import RowError
+from erlmix_dist._support.types import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What `read_claims` did."""
+
+    source: str
+    sha256: str  # of the bytes as given, or empty for a frame
+    options: Mapping[str, Any]
+    unit: str  # "line" or "row"
+    lines: Ints  # of each row that was kept
+    passed_over: Mapping[str, int]  # rows that held no claim, by kind
+    notes: tuple[str, ...]  # claims that were left out, and changes to the amounts
+    covariates: Any = None
+
+
+def by_line(error: RowError, source: str, unit: str, lines: Ints) -> ValueError:
+    """The error with its row named as in the source."""
+    message = error.template.replace("{row}", f"{unit} {lines[error.row]}")
+    return ValueError(f"{source}: {message} --skip-lines leaves {unit}s out.")

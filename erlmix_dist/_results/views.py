@@ -1,0 +1,68 @@
+"""Results as blocks of HTML, for notebooks and the report."""
+
+from typing import Any
+
+import numpy as np
+
+from erlmix_dist._distributions.base import model_of
+from erlmix_dist._results.draws import interval_of
+from erlmix_dist._results.provenance import Provenance
+from erlmix_dist._results.summary import describe_model, describe_point_masses
+from erlmix_dist._support import html
+
+
+def criteria_of(result: Any) -> dict[str, str]:
+    """Of a fit or a regression."""
+    return {
+        "Log-likelihood": f"{result.loglik:,.2f}, with {result.n_parameters} parameters",
+        "AIC, BIC": f"{result.aic:,.2f}, {result.bic:,.2f}",
+        "Converged": "yes" if result.converged else "NO",
+    }
+
+
+def parameter_blocks(fit: Any) -> list[html.Block]:
+    """A fit's numbers."""
+    dist, model, facts = fit.dist, model_of(fit.dist), criteria_of(fit)
+    if model.tail:
+        facts["Tail"] = (
+            f"above {dist.threshold:,.7g}, with tail_prob {dist.tail_prob:.4g}, xi {dist.xi:.4g} "
+            f"and sigma {dist.sigma:,.6g}"
+        )
+    if dist.atoms:
+        facts["Point masses"] = describe_point_masses(dist.atoms).partition(": ")[2]
+    if model.lower[0] >= model.cut[0]:
+        return [html.Facts(facts)]
+    columns = (dist.stages, dist.theta, dist.stages * dist.theta, dist.weights)
+    rows = [
+        [html.Cell(html.figure(value, 5)) for value in row]
+        for row in np.broadcast(*columns, dist.truncated_weights)
+    ]
+    head = ["stage", "theta", "mean", "weight", "truncated weight"]
+    return [html.Facts(facts), html.Table(head, rows)]
+
+
+def fit_view(fit: Any, origin: Provenance, rows: str) -> str:
+    """`rows` describes its data."""
+    return html.view(
+        [
+            html.Heading(describe_model(fit)),
+            html.Paragraph(rows),
+            *parameter_blocks(fit),
+            html.Bullets(origin.notes),
+            html.Bullets(origin.warnings, alert=True),
+        ]
+    )
+
+
+def draws_view(draws: Any) -> str:
+    """The single numbers among the parameters of a bootstrap or a posterior."""
+    rows, found = [], draws.parameters
+    for name, values in found.items():
+        own = values.to_numpy()[~np.isnan(values.to_numpy())]
+        if set(values.dims) <= {"chain", "draw"} and own.size:
+            low, median, high = map(html.figure, interval_of(own, 0.9))
+            rows.append([html.Cell(text) for text in (name, median, low, high)])
+    table = [html.Table(["parameter", "median", "5%", "95%"], rows)] * bool(rows)
+    return html.view(
+        [html.Heading(repr(draws).strip("<>")), *table, html.Bullets(draws._warnings(), alert=True)]
+    )
