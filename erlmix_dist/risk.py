@@ -352,7 +352,10 @@ def _by_row(name: str, given: Any, rows: tuple[str, np.ndarray] | None) -> bool:
 
 def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any) -> Any:
     """`compute` at the arguments, which are checked by their names."""
-    check = {"p": _levels, "years": partial(checks.floats, "years")}
+    check: dict[str, Callable[..., Floats]] = {
+        "p": _levels,
+        "years": partial(checks.floats, "years"),
+    }
     arguments = {key: check.get(key, partial(_amounts, key))(given[key]) for key in given}
     pricer, rows = Pricer(model), rows_in(model)
     by_row = {

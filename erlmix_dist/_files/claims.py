@@ -127,7 +127,10 @@ def read_claims(
         raise by_line(error, name, table.unit, claims.lines) from None
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    defaults = (read_claims.__kwdefaults__ or {}) | {"skip_lines": [], "keep_lines": []}
+    defaults: dict[str, Any] = (read_claims.__kwdefaults__ or {}) | {
+        "skip_lines": [],
+        "keep_lines": [],
+    }
     given = {
         key: own
         for key, own in options.items()
@@ -188,7 +191,8 @@ class _Claims:
         text = self.options[option]
         if text is None or name_key(text) in self._keys or "=" not in text:
             return option, text, None
-        return option, *text.split("=", 1)
+        name, value = text.split("=", 1)
+        return option, name, value
 
     def read(self) -> None:
         """The columns, less the rows that the options leave out."""

@@ -124,7 +124,7 @@ class Likelihood:
             value, gradient, _ = self._penalty(point)
             in_log_scale = np.zeros(len(columns))
             for block, counts, terms in self._each(point):
-                value -= counts @ terms.values
+                value -= float(counts @ terms.values)
                 in_log_scale[block] = counts * terms.in_log_scale
                 gradient[columns.shape[1] :] -= counts @ terms.in_vector
             gradient[: columns.shape[1]] -= in_log_scale @ columns
@@ -137,7 +137,7 @@ class Likelihood:
         for block, counts, terms in self._each(point):
             scores = np.hstack([columns[block] * terms.in_log_scale[:, None], terms.in_vector])
             total += scores.T @ (scores * counts[:, None])
-            mean += counts @ terms.in_log_scale**2
+            mean += float(counts @ terms.in_log_scale**2)
         slopes = np.arange(columns.shape[1])
         total[slopes, slopes] += pooled * mean
         return total
@@ -159,7 +159,7 @@ class Likelihood:
         information[: len(observed), : len(observed)] = observed
         if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0):
             information = self.outer_information(point, pooled=1e-3)
-        return np.linalg.inv(information)
+        return np.asarray(np.linalg.inv(information), np.float64)
 
     def maximum(self, point: Floats, tolerance: float | None = None) -> Maximum:
         """By quasi-Newton steps, in coordinates that make the information about the identity.

@@ -55,7 +55,7 @@ class Predictor:
                 "distributions. Predict fewer rows at a time."
             )
         checks.refuse_rows(
-            (np.abs(log_scales) > 300).any(axis=0),
+            np.abs(log_scales).max(axis=0) > 300,
             lambda _: "The covariates give a scale that no loss could have",
         )
         each = self.shapes[np.repeat(np.arange(draws), rows)]

@@ -62,7 +62,8 @@ def loads(text: str | bytes, name: str, build: Callable[[Predictor, Floats, Any]
             saved["formula"],
             saved["offset"],
             tuple(saved["names"]),
-            *({k: tuple(v) for k, v in saved[key].items()} for key in ("text_columns", "levels")),
+            {name: tuple(own) for name, own in saved["text_columns"].items()},
+            {name: tuple(own) for name, own in saved["levels"].items()},
             _unpacked(saved["transforms"]),
         )
         design.columns()  # which refuses a formula that could run code

@@ -73,7 +73,7 @@ class Regression:
     @property
     def data(self) -> Observations | None:
         """None after `erlmix_dist.load`, until `with_data` gives them back."""
-        return self._rows and self._rows.data
+        return None if self._rows is None else self._rows.data
 
     @property
     def shape(self) -> ErlangFamily:
@@ -163,14 +163,16 @@ class Regression:
 
     def summary(self) -> str:
         """The regression as text to read or paste into a report."""
-        rows = self._rows and describe(self._rows.data)
-        return Text(summarise(self, self._predictor, rows))
+        return Text(summarise(self, self._predictor, self._described()))
+
+    def _described(self) -> str:
+        return f"{self.n:,} losses" if self._rows is None else describe(self._rows.data)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return regression_view(self, self._predictor, self._rows and describe(self._rows.data))
+        return regression_view(self, self._predictor, self._described())
 
 
 class RegressionDraws(ABC):
@@ -274,6 +276,7 @@ def from_json(text: str | bytes, name: str) -> Regression:
     """The regression that `to_json` wrote. `name` is for error messages."""
 
     def build(predictor: Predictor, covariance: Floats, content: Any) -> Regression:
-        return Regression(*(content[key] for key in _STATISTICS), predictor, covariance)
+        statistics = {key: content[key] for key in _STATISTICS}
+        return Regression(**statistics, _predictor=predictor, _covariance=covariance)
 
     return regression_file.loads(text, name, build)

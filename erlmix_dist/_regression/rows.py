@@ -122,7 +122,7 @@ class Rows:
         means = weights @ self.matrix
         centred = (self.matrix - means) / sizes
         gram = centred.T @ (centred * weights[:, None])
-        kept, root, constants = [], np.zeros(gram.shape), []
+        kept, root, constants = list[int](), np.zeros(gram.shape), list[Any]()
         for j, name in enumerate(names):  # Cholesky's method, which skips what adds nothing
             size = len(kept)
             row = _forward(root[:size, :size], gram[kept, j])

@@ -36,7 +36,9 @@ class Terms(NamedTuple):
 class AnyShape(Protocol):
     """What the likelihood needs. The usual curves offer it too."""
 
-    start: Floats
+    @property
+    def start(self) -> Floats:
+        """The vector that a search starts from."""
 
     def terms(self, vector: Floats, left: Floats, right: Floats) -> Terms:
         """A row whose ends are equal is a density."""

@@ -11,8 +11,8 @@ from erlmix_dist._results.views import criteria_of
 from erlmix_dist._support import html
 
 
-def summarise(regression: Any, predictor: Predictor, rows: str | None) -> str:
-    """`rows` describes its data, if it has them."""
+def summarise(regression: Any, predictor: Predictor, rows: str) -> str:
+    """`rows` describes its data."""
     table, offset = regression.coefficients, predictor.design.offset
     width = max(map(len, table.index))
     titles = ("coef", "std err", "z", "P>|z|", "relativity", "[0.025", "0.975]")
@@ -22,7 +22,7 @@ def summarise(regression: Any, predictor: Predictor, rows: str | None) -> str:
         "=" * len(head),
         f"Formula: {regression.formula}",
         *([f"Offset: {'given for each row' if offset is True else offset}"] if offset else []),
-        f"Data: {rows or f'{regression.n:,} losses'}",
+        f"Data: {rows}",
         f"Log-likelihood {regression.loglik:,.2f}, AIC {regression.aic:,.2f}, "
         f"BIC {regression.bic:,.2f} ({regression.n_parameters} parameters), "
         + ("converged" if regression.converged else "DID NOT CONVERGE"),
@@ -43,9 +43,9 @@ def summarise(regression: Any, predictor: Predictor, rows: str | None) -> str:
     return "\n".join([*lines, *describe_notes(predictor.origin.notes)])
 
 
-def regression_view(regression: Any, predictor: Predictor, rows: str | None) -> str:
+def regression_view(regression: Any, predictor: Predictor, rows: str) -> str:
     """The same for a notebook."""
-    facts = {"Formula": regression.formula, "Data": rows or f"{regression.n:,} losses"}
+    facts = {"Formula": regression.formula, "Data": rows}
     if offset := predictor.design.offset:
         facts["Offset"] = "given for each row" if offset is True else offset
     if atoms := regression.atoms:

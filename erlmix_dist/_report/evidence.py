@@ -67,7 +67,7 @@ def _comparison(fit: Fit) -> list[Block]:
         [
             Cell("this fit" if place == 0 else name),
             Cell(f"{row.n_parameters:.0f}"),
-            Cell(f"{gains[name]:+,.1f}" if abs(gains[name]) < 1e18 else figure(gains[name])),
+            Cell(f"{gains[name]:+,.1f}" if 0 < abs(gains[name]) < 1e18 else figure(gains[name])),
             *(Cell(f"{value:,.1f}") for value in (row.aic, row.bic)),
             Cell(figure(row.ks, 2)),
         ]

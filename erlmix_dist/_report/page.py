@@ -3,6 +3,7 @@
 import hashlib
 import os
 import platform
+import re
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from erlmix_dist import em
 from erlmix_dist._data.observations import COLUMNS, Observations, describe, reading_of
 from erlmix_dist._distributions.base import model_of
-from erlmix_dist._report import evidence, prices
+from erlmix_dist._report import prices
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.fit import Fit, describe_data, provenance
 from erlmix_dist._results.summary import describe_model
@@ -26,6 +27,8 @@ from erlmix_dist._support.version import __version__
 from erlmix_dist._support.warnings import FEW_REPLICATES, ConvergenceWarning, overheard, warn
 from erlmix_dist._support.writing import replacing, writable_target
 from erlmix_dist._totals.layers import Layer
+
+_POINTER = re.compile(r" \(see \.[\w.]+\)")  # to an attribute, which a reader does not have
 
 
 def report(
@@ -91,6 +94,8 @@ def write_report(
     command: str = "",
 ) -> Path:
     """`report`, with the command line that asked for it, if one did."""
+    from erlmix_dist._report import evidence  # which loads Matplotlib
+
     if not isinstance(fit, Fit):
         raise TypeError(f"report needs a Fit, as em.fit_auto returns, not {type(fit).__name__}.")
     target, reading = writable_target(path), fit.data and reading_of(fit.data)
@@ -187,7 +192,7 @@ def _model(fit: Fit) -> list[Block]:
     read = () if fit.data is None else fit.data.notes
     return [
         Paragraph(words),
-        Bullets([note for note in provenance(fit).notes if note not in read]),
+        Bullets([_POINTER.sub("", note) for note in provenance(fit).notes if note not in read]),
         html.Heading(describe_model(fit)),
         *parameter_blocks(fit),
     ]

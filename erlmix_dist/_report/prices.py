@@ -97,10 +97,9 @@ def _describe_count(count: Any) -> str:
 
 
 def _round_limits(fit: Fit) -> Floats:
-    """1, 2 or 5 times a power of ten, from the upper quartile to where the data end."""
+    """Round amounts from the upper quartile to where the data end."""
     dist, origin = fit.dist, provenance(fit)
-    start = max(dist.lower, 0.0)
-    above = dist.sf(start)
+    start, above = dist.lower, dist.sf(dist.lower)
     low, top = dist.isf(above / 4), dist.isf(above / max(fit.n, 8))
     top = max(low, min(top, origin.horizon, origin.cap or math.inf))
     powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(top)) + 1)
@@ -109,7 +108,11 @@ def _round_limits(fit: Fit) -> Floats:
         amounts = amounts[(amounts >= low) & (amounts <= top) & (amounts > start)]
         if amounts.size <= _MOST_LIMITS:
             break
-    return amounts if amounts.size > 2 else np.unique(np.geomspace(low, top, 4))
+    if amounts.size > 2:
+        return amounts
+    amounts = np.geomspace(low, top, 4)
+    step = 10.0 ** np.floor(np.log10(amounts - start) - 1)
+    return np.unique(np.ceil(amounts / step) * step)
 
 
 def _table(frame: pd.DataFrame) -> Block:
@@ -139,7 +142,7 @@ def sections(fit: Fit, draws: Draws | None, request: Request) -> dict[str, list[
     if fit.data is not None:
         with silence():  # the page says "unknown" where the data cannot tell
             frame = frame.join(risk.table(fit.data, request.levels).add_suffix(" in the data"))
-    factors = risk.limit_factors(model, request.limits).droplevel("deductible")
+    factors = risk.limit_factors(model, np.asarray(request.limits)).droplevel("deductible")
     factors = factors.drop(columns=factors.filter(like="deductible_credit").columns)
     lower = f", less the first {fit.dist.lower:,.10g}" * bool(fit.dist.lower)
     claim: list[Block] = [

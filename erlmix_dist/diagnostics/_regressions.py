@@ -68,7 +68,8 @@ class _CurveShape:
 
     def penalty(self, vector: Floats) -> tuple[float, Floats, Floats]:
         gradient = (vector - self.start) / _RIDGE_SD**2
-        return gradient @ (vector - self.start) / 2, gradient, np.full(vector.size, _RIDGE_SD**-2)
+        cost = float(gradient @ (vector - self.start) / 2)
+        return cost, gradient, np.full(vector.size, _RIDGE_SD**-2)
 
 
 def of_curve(curve: Curve, regression: Regression, data: Observations) -> Fitted:

@@ -1,7 +1,7 @@
 """`log_terms` from PyTensor's stock operations, for JAX and for second derivatives.
 
-It is slower, and it subtracts incomplete gamma functions where the kernel works in logarithms. So a
-component's mass in an interval counts as 0 below 1e-150, and a narrow interval loses digits.
+It is slower. A probability below 1e-150 is good to about 1e-7 of itself, and a narrow interval
+loses digits, because it is a difference of incomplete gamma functions.
 
 Every branch that is not taken is given harmless arguments, because a NaN there would reach the
 gradient.
@@ -9,7 +9,7 @@ gradient.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad, grad
 from pytensor.graph.replace import clone_replace
 
-Tensor = pt.TensorVariable
+Tensor: TypeAlias = pt.TensorVariable
 _NONE = np.float64(-1e300)  # stands for the logarithm of 0
 _LEAST_MASS = np.float64(1e-150)  # so that its square is a float
 
@@ -51,19 +51,32 @@ def _body_density(x: Tensor, scales: Tensor, log_factors: Tensor, stages: Tensor
     return _log_sum(log_factors - pt.log(scales) + pt.switch(usual[:, None], shape, at_zero))
 
 
+def _log_side(x: Tensor, scales: Tensor, stages: Tensor, above: Tensor) -> Tensor:
+    """Each component's log probability above x, or below it.
+
+    Where that underflows it comes from a continued fraction. If it counted as 0, a far window would
+    give an infinite likelihood, which traps a sampler.
+    """
+    usual, x = ((x > 0) & ~pt.isinf(x))[:, None], x[:, None]
+    z = pt.switch(usual, x, 1.0) / scales
+    side = pt.switch(above, pt.gammaincc(stages, z), pt.gammainc(stages, z))
+    gap, far = pt.abs(z - stages), side < _LEAST_MASS
+    first, second = (pt.switch(above, stages - i, z) for i in (1, 2))
+    fraction = gap + above + first / (gap + 1 + 2 * above + 2 * second / (gap + 2 + 3 * above))
+    tiny = stages * pt.log(z) - z - pt.gammaln(stages) - pt.log(fraction)
+    found = pt.switch(far, tiny, pt.log(pt.switch(far, 1.0, side)))
+    return pt.switch(usual, found, pt.switch(pt.eq(x > 0, above), _NONE, 0.0))
+
+
 def _body_mass(
     low: Tensor, high: Tensor, scales: Tensor, log_factors: Tensor, stages: Tensor
 ) -> Tensor:
-    def sides(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        usual, top = ((x > 0) & ~pt.isinf(x))[:, None], (x > 0)[:, None].astype("float64")
-        z = pt.switch(usual, x[:, None], 1.0) / scales
-        below = pt.switch(usual, pt.gammainc(stages, z), top)
-        return below, pt.switch(usual, pt.gammaincc(stages, z), 1 - top), usual & (z > stages)
-
-    (below_low, above_low, far), (below_high, above_high, _) = sides(low), sides(high)
-    mass = pt.switch(far, above_low - above_high, below_high - below_low)
-    held = (low < high)[:, None] & (mass > _LEAST_MASS)
-    return _log_sum(log_factors + pt.switch(held, pt.log(pt.switch(held, mass, 1.0)), _NONE))
+    above = low[:, None] > stages * scales
+    at_low, at_high = (_log_side(end, scales, stages, above) for end in (low, high))
+    larger, smaller = pt.switch(above, at_low, at_high), pt.switch(above, at_high, at_low)
+    held = (low < high)[:, None] & (smaller < larger)
+    share = pt.log(-pt.expm1(pt.switch(held, smaller - larger, -1.0)))
+    return _log_sum(log_factors + pt.switch(held, larger + share, _NONE))
 
 
 def values(

@@ -187,7 +187,7 @@ def pool(
     level, logs = walkers.warm_up(), np.log(shares)
     if priors is not None:  # each rival loses what these priors cost it, against the defaults
         each = np.arange(kept.size)
-        sizes = np.array([usual.moving(rival).sum() for rival in each])
+        sizes = np.array([usual.moving(rival).sum() for rival in each.tolist()])
         logs += level - (usual(usual.centre, each, model_of(fit.dist).masses) - sizes / 2)
     for steps in _STEPS:
         drawn = walkers.draws(shape[1], steps, softmax(logs), masses)

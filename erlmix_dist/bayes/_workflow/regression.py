@@ -113,7 +113,8 @@ class _Graph:
         seen = self._scaled(left, right, shrink, True) - log_scales * (left == right)
         window = self._scaled(rows.data.lower[used], rows.data.upper[used], shrink)
         if rows.places.size:
-            whole, odds = self._scaled(*map(np.asarray, rows.window), shrink), pt.exp(self.odds)
+            lower, upper = map(np.asarray, rows.window)
+            whole, odds = self._scaled(lower, upper, shrink), pt.exp(self.odds)
             inside, within = (pt.dot(held.astype(float), odds) for held in held_masses(rows, used))
             seen = pt.log(pt.exp(seen - whole) * rows.scaled[used] + inside + 1e-300)
             window = pt.log(pt.exp(window - whole) + within + 1e-300)

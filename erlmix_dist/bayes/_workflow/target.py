@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, logit
@@ -66,7 +67,12 @@ class Target:
     def under(self, priors: UserPriors) -> "Target":
         """With the user's priors. A rival that is far outside one starts from NUTS's median."""
         centre, usual = self.centre, priors.medians
-        columns = {"theta": self.scales, "tail_prob": TAIL_PROB, "xi": XI, "sigma": SIGMA}
+        columns: dict[str, Any] = {
+            "theta": self.scales,
+            "tail_prob": TAIL_PROB,
+            "xi": XI,
+            "sigma": SIGMA,
+        }
         links = {"tail_prob": logit, "xi": float}
         for name in filter(columns.__contains__, priors.names):
             moved = centre.copy()

@@ -1,3 +1,4 @@
+from scipy import stats
 import numpy as np
 import pymc as pm
 import pytensor
@@ -35,6 +36,17 @@ def test_the_stock_terms_and_their_gradients_are_the_kernels(rates):
             assert_allclose(results[6 + i][rows], results[i][rows], rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.parametrize("stage", [1, 12, 5000, 1_000_000])
+def test_far_windows_keep_their_probability(stage):
+    """From just past where SciPy's functions underflow, on both sides."""
+    above, below = stats.gamma.isf(1e-151, stage), stats.gamma.ppf(1e-151, stage)
+    left, right = [above, above, 1e30, 0, below / 2], [np.inf, above + 1, np.inf, below, below]
+    given = (left, right, [[1, np.inf, -np.inf, 0, 1]], [[0]], [[]], [[stage]])
+    inputs = list(map(as_float, given))
+    both = [stock.values(*inputs, False), LogTerms()(*inputs, as_float(NO_TABLE))[0]]
+    assert_allclose(*pytensor.function([], both, QUICK)(), rtol=1e-14, atol=1e-7)
+
+
 def likelihood():
     v, data = pt.dvector("v"), every_kind(full_model(), 60, np.random.default_rng(0))
     tail = {"threshold": 30, "tail_prob": v[2], "xi": v[3], "sigma": 15 * v[4]}
@@ -68,9 +80,9 @@ def test_jax_gives_the_same_likelihood_gradient_and_draws():
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
 def test_numpyro_samples_a_fit():
     pytest.importorskip("numpyro", reason="JAX is an extra")
-    x = ed.ErlangMixture([1], [3], 100.0, lower=50).rvs(size=300, random_state=0)
-    fit = em.fit(x, lower=50)
+    x = ed.ErlangMixture([0.6, 0.4], [2, 12], 1.0, lower=1).rvs(size=500, random_state=0)
+    fit = em.fit(x, lower=1)
     options = {"draws": 300, "tune": 200, "chains": 1, "progressbar": False, "random_seed": 0}
     theta = bayes.sample(fit, nuts_sampler="numpyro", pool=False, **options).parameters.theta
     assert float(theta.mean()) == pytest.approx(fit.dist.theta, rel=0.02)
-    assert 0.025 < float(theta.std() / theta.mean()) < 0.045  # about 1 / sqrt(3 n)
+    assert 0.015 < float(theta.std() / theta.mean()) < 0.025  # about 1 / sqrt(n times the stage)
