@@ -4,12 +4,14 @@ The papers' simulated samples are not available, so those tables compare differe
 """
 
 import math
+import warnings
 from collections import Counter
 from functools import partial
 
 import numpy as np
 import published
 from common import example_4_1, example_4_2, run, show, table_1_splice
+from joblib import Parallel, delayed
 from real_data import read_real
 from scipy import stats
 
@@ -219,9 +221,8 @@ def bimodal_study():
     return rng, x, bimodal(rng, x, 0.4)
 
 
-def verbelen_censoring(options):
-    rng, x, data = bimodal_study()
-    first, rows = em.verbelen(data), []
+def verbelen_spreads(options):
+    first, rows = em.verbelen(bimodal_study()[2]), []
     least = min(aic for *_, aic in published.BIMODAL.values())
     for ours in first.path.itertuples():
         stages, theta, aic = published.BIMODAL[ours.spread]
@@ -235,21 +236,23 @@ def verbelen_censoring(options):
         )
     show("Verbelen et al., Table 1: bimodal data, published / ours", rows)
 
-    rows, repeats = [], max(options.samples // 50, 1)
+
+def density_errors(data):
+    """The censored share, and then L1 and L2 for `em.verbelen` and for `em.fit`."""
+    warnings.simplefilter("ignore", ed.ErlmixWarning)
+    grid, found = np.linspace(data.lower[0], data.upper[0], 2001), [np.mean(data.left < data.right)]
+    true = 0.4 * stats.gamma.pdf(grid, 5, scale=0.5) + 0.6 * stats.gamma.pdf(grid, 10)
+    for fit in (em.verbelen(data), em.fit(data)):
+        error = fit.dist.pdf(grid) - true / np.trapezoid(true, grid)
+        found += [np.trapezoid(np.abs(error), grid), np.trapezoid(error**2, grid) ** 0.5]
+    return found
+
+
+def verbelen_censoring(options):
+    (rng, x, _), rows, repeats = bimodal_study(), [], max(options.samples // 5, 1)
     for p, printed in published.CENSORING.items():
-        found = []
-        for _ in range(repeats):
-            data = bimodal(rng, x, p)
-            grid = np.linspace(data.lower[0], data.upper[0], 2001)
-            true = 0.4 * stats.gamma.pdf(grid, 5, scale=0.5) + 0.6 * stats.gamma.pdf(grid, 10)
-            found.append([np.mean(data.left < data.right)])
-            for fit in (em.verbelen(data), em.fit(data)):
-                error = fit.dist.pdf(grid) - true / np.trapezoid(true, grid)
-                found[-1] += [
-                    np.trapezoid(np.abs(error), grid),
-                    np.trapezoid(error**2, grid) ** 0.5,
-                ]
-        means = np.mean(found, axis=0)
+        samples = [bimodal(rng, x, p) for _ in range(repeats)]
+        means = np.mean(Parallel(-1, verbose=5)(map(delayed(density_errors), samples)), axis=0)
         cells = {
             name: f"{a:.3f} / {b:.3f}"
             for name, a, b in zip(("censored", "L1", "L2"), printed, means, strict=False)
@@ -318,6 +321,7 @@ if __name__ == "__main__":
         yin_lin_lightest,
         yin_lin_soa,
         yin_lin_yuan,
+        verbelen_spreads,
         verbelen_censoring,
         verbelen_fits,
         consistency,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from erlmix_dist._kernels.gamma import log_mass, log_poisson
-from erlmix_dist._support.jit import jit, jit_sums, record_type
+from erlmix_dist._support.jit import inner, record_type
 from erlmix_dist._support.types import Flags, Floats, Records
 from erlmix_dist.em._engine.likelihood import span_log_mass
 from erlmix_dist.em._engine.records import Components, Nodes, Responsibilities, row_counts
@@ -42,13 +42,13 @@ _OWN = record_type(*Slopes._fields, "digamma", "information")
 _SUMS = record_type("weight", *Slopes._fields)
 
 
-@jit
+@inner()
 def slots(j: int, order: int, separate: bool) -> tuple[int, int, int]:
     """Where component j's weight, stage and scale stand among the parameters."""
     return (3 * j, 3 * j + 1, 3 * j + 2) if separate else (2 * j, 2 * j + 1, 2 * order)
 
 
-@jit
+@inner()
 def _digammas(x: float) -> tuple[float, float]:
     """The digamma and trigamma functions. SciPy's cannot be called from cached machine code."""
     psi = psi1 = 0.0
@@ -59,7 +59,7 @@ def _digammas(x: float) -> tuple[float, float]:
     return psi, psi1 + 0.5 * v + (1 + v * (1 / 6 - v * (1 / 30 - v * (1 / 42 - v / 30)))) / x
 
 
-@jit
+@inner()
 def span_slopes(
     stage: float, digamma: float, start: float, width: float, log_inside: float, free: bool
 ) -> Slopes:
@@ -86,7 +86,7 @@ def span_slopes(
     return Slopes(by_stage, by_scale, stage_stage, stage_scale, scale_scale - by_scale * by_scale)
 
 
-@jit
+@inner(allocates=True)
 def _own_slopes(nodes: Nodes, components: Components, free: Flags, window: Floats) -> Records:
     """What does not depend on the row."""
     stages, scales = components.stages, components.scales
@@ -100,7 +100,7 @@ def _own_slopes(nodes: Nodes, components: Components, free: Flags, window: Float
     return table
 
 
-@jit
+@inner()
 def _drop_faint(rows: Responsibilities) -> None:
     share, first, stop = rows.share, rows.first, rows.stop
     for i in range(first.size):
@@ -110,7 +110,7 @@ def _drop_faint(rows: Responsibilities) -> None:
             stop[i] -= 1
 
 
-@jit_sums
+@inner(allocates=True, sums=True)
 def _row_scores(
     nodes: Nodes,
     components: Components,
@@ -168,7 +168,7 @@ def _row_scores(
     return sums
 
 
-@jit_sums
+@inner(sums=True)
 def _add_score_products(
     counts: Floats, scores: Floats, rows: Responsibilities, separate: bool, curvature: Floats
 ) -> None:
@@ -184,7 +184,7 @@ def _add_score_products(
                 curvature[p, q] += scaled * scores[i, q]
 
 
-@jit
+@inner()
 def _add_sums(sums: Records, separate: bool, gradient: Floats, curvature: Floats) -> None:
     """The gradient, and the part of the curvature that stays within one component."""
     for j in range(sums.size):
@@ -199,7 +199,7 @@ def _add_sums(sums: Records, separate: bool, gradient: Floats, curvature: Floats
         curvature[scale, scale] -= total.scale_scale
 
 
-@jit
+@inner(allocates=True)
 def differentiate(
     nodes: Nodes,
     components: Components,
@@ -210,8 +210,10 @@ def differentiate(
 ) -> None:
     """The derivatives at the point that filled `rows`, in the `free` stages and all the rest."""
     gradient, curvature, members = out
-    gradient[:] = 0.0
-    curvature[:] = 0.0
+    for p in range(gradient.size):
+        gradient[p] = 0.0
+        for q in range(gradient.size):
+            curvature[p, q] = 0.0
     _drop_faint(rows)
     scores = np.empty((rows.first.size, gradient.size))
     sums = _row_scores(nodes, components, free, separate, rows, scores, members)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from erlmix_dist._kernels.gamma import log_mass
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner, jit
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.derivatives import span_slopes
 from erlmix_dist.em._engine.likelihood import log_likelihood
@@ -34,7 +34,7 @@ class _Expected(NamedTuple):
     tail: float  # losses in a splice's tail
 
 
-@jit
+@inner(allocates=True)
 def _e_step(nodes: Nodes, components: Components, rows: Responsibilities, rule: int) -> _Expected:
     """Share the losses out by their responsibilities (Yin and Lin's 3.9).
 
@@ -43,7 +43,7 @@ def _e_step(nodes: Nodes, components: Components, rows: Responsibilities, rule: 
     E-step of Verbelen et al. (2015, equations 13 to 15).
     """
     points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
-    share, first, stop, logliks, _ = rows
+    share, first, stop, logliks, window = rows
     counts, amounts, exposure = np.zeros(stages.size), np.zeros(stages.size), 0.0
     for i in range(points.size):
         for j in range(first[i], stop[i]):
@@ -56,19 +56,21 @@ def _e_step(nodes: Nodes, components: Components, rows: Responsibilities, rule: 
         for j in range(first[i], stop[i]):
             counts[j] += span.count * share[i, j]
             if rule != HOLD and share[i, j] > 1e-14:
-                mean, _ = _mean_and_variance(stages[j], scales[j], span.left, span.width)
+                # The component's mass in the span follows from its share, with no gamma function.
+                inside = math.log(share[i, j]) + logliks[i] - log_weights[j] + window[j]
+                mean, _ = _mean_and_variance(stages[j], scales[j], span.left, span.width, inside)
                 amounts[j] += span.count * share[i, j] * scales[j] * mean
     tail = exposure
     for j in range(stages.size):
         tail -= counts[j]
         counts[j] = max(counts[j] + exposure * math.exp(log_weights[j]), 1e-300)
         if rule != HOLD:
-            mean, _ = _mean_and_variance(stages[j], scales[j], nodes.lower, nodes.width)
+            mean, _ = _mean_and_variance(stages[j], scales[j], nodes.lower, nodes.width, math.nan)
             amounts[j] += exposure * math.exp(log_weights[j]) * scales[j] * mean
     return _Expected(counts, amounts, tail)
 
 
-@jit
+@inner(allocates=True)
 def _m_step(
     nodes: Nodes,
     components: Components,
@@ -89,7 +91,7 @@ def _m_step(
     return _thresholded(expected.counts, lam, first_order)
 
 
-@jit
+@inner(allocates=True)
 def _thresholded(counts: Floats, lam: float, order: int) -> Floats:
     """Yin and Lin's weights (3.10), renormalised. The largest component always survives."""
     weights, total, kept, largest = np.empty(counts.size), 0.0, 0.0, 0
@@ -107,7 +109,7 @@ def _thresholded(counts: Floats, lam: float, order: int) -> Floats:
     return weights
 
 
-@jit
+@inner()
 def _new_scale(
     nodes: Nodes, components: Components, expected: _Expected, first: int, stop: int, rule: int
 ) -> float:
@@ -116,7 +118,9 @@ def _new_scale(
     for _ in range(40):
         amount = all_stages = mean = variance = 0.0
         for j in range(first, stop):
-            one_mean, one_variance = _mean_and_variance(stages[j], scale, nodes.lower, nodes.width)
+            one_mean, one_variance = _mean_and_variance(
+                stages[j], scale, nodes.lower, nodes.width, math.nan
+            )
             amount += expected.amounts[j]
             all_stages += counts[j] * stages[j]
             mean += counts[j] * one_mean
@@ -132,17 +136,19 @@ def _new_scale(
     return scale
 
 
-@jit
+@inner()
 def _mean_and_variance(
-    stage: float, scale: float, left: float, width: float
+    stage: float, scale: float, left: float, width: float, log_inside: float
 ) -> tuple[float, float]:
-    """Of a component within a span, in units of its scale."""
+    """Of a component within a span, in units of its scale. Its log mass is NaN if not known."""
     start, width, free = left / scale, width / scale, stage < 0  # False itself would compile anew
-    slopes = span_slopes(stage, 0.0, start, width, log_mass(stage, start, width), free)
+    if math.isnan(log_inside):
+        log_inside = log_mass(stage, start, width)
+    slopes = span_slopes(stage, 0.0, start, width, log_inside, free)
     return stage + slopes.scale, stage + slopes.scale + slopes.scale_scale
 
 
-@jit
+@inner(allocates=True)
 def _survivors(components: Components, weights: Floats, odds: float, ratio: Floats) -> Components:
     """Move the components that have weight to the front. `ratio` gets each one's growth."""
     (log_weights, stages, scales), kept = components, 0
@@ -155,7 +161,7 @@ def _survivors(components: Components, weights: Floats, odds: float, ratio: Floa
     return Components(log_weights[:kept], stages[:kept], scales[:kept])
 
 
-@jit
+@inner()
 def _reweight(nodes: Nodes, counts: Floats, ratio: Floats, rows: Responsibilities) -> float:
     """`log_likelihood` after only the weights changed, by `ratio`: no exp and no gamma function."""
     (share, first, stop, logliks, _), spans, result = rows, nodes.spans, 0.0
@@ -174,7 +180,7 @@ def _reweight(nodes: Nodes, counts: Floats, ratio: Floats, rows: Responsibilitie
     return result
 
 
-@jit
+@inner()
 def _entropy(counts: Floats, rows: Responsibilities) -> float:
     """Of the observed rows' component labels. The log-likelihood less this is EM's Q."""
     (share, first, stop, _, _), total = rows, 0.0

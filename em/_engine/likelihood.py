@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from erlmix_dist._kernels.gamma import log_add, log_mass
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner, jit
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.records import (
     Components,
@@ -19,7 +19,7 @@ from erlmix_dist.em._engine.records import (
 NEGLIGIBLE = -32.0  # a log share of a row below this cannot be seen in the sum
 
 
-@jit
+@inner()
 def span_log_mass(stage: float, start: float, width: float) -> float:
     """`log_mass`, at once where the span holds the whole component."""
     root = math.sqrt(stage)

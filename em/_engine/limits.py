@@ -2,11 +2,11 @@
 
 import math
 
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner
 from erlmix_dist.em._engine.records import Limits, Nodes
 
 
-@jit
+@inner()
 def steepest_stage(lower: float, width: float, narrowest: float, scale: float) -> float:
     """The largest stage that rises towards a right truncation point no faster than ties allow."""
     if width == math.inf or narrowest == 0:
@@ -14,7 +14,7 @@ def steepest_stage(lower: float, width: float, narrowest: float, scale: float) -
     return 1 + (lower + width) * (1 / scale + 1 / narrowest)
 
 
-@jit
+@inner()
 def largest_stage(nodes: Nodes, limits: Limits, scale: float) -> float:
     """A component much beyond the data is not identified, and under right truncation it would
     become a spike on the bound."""
@@ -23,7 +23,7 @@ def largest_stage(nodes: Nodes, limits: Limits, scale: float) -> float:
     return min((math.sqrt(limits.reach / scale) + margin) ** 2, steepest, limits.largest_stage)
 
 
-@jit
+@inner()
 def least_scale(limits: Limits, stage: float) -> float:
     """A scale of its own would let a component become a spike on the smallest losses."""
     if not limits.separate:

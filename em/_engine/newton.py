@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from erlmix_dist._support.jit import jit, jit_sums
+from erlmix_dist._support.jit import inner, jit
 from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist.em._engine.derivatives import Derivatives, differentiate, slots
 from erlmix_dist.em._engine.likelihood import log_likelihood
@@ -32,7 +32,7 @@ class _Step(NamedTuple):
     longest: Floats
 
 
-@jit
+@inner()
 def _measure_room(
     nodes: Nodes, components: Components, free: Flags, limits: Limits, members: Floats, step: _Step
 ) -> None:
@@ -54,7 +54,7 @@ def _measure_room(
         low[weight] = high[weight] = 0.0
 
 
-@jit
+@inner()
 def _damp(found: Derivatives, stages: Floats, separate: bool, damping: float, out: Floats) -> None:
     """The curvature plus a multiple of the complete-data information: a short step is like EM's."""
     curvature = found.curvature
@@ -70,7 +70,7 @@ def _damp(found: Derivatives, stages: Floats, separate: bool, damping: float, ou
         out[scale, scale] += size * stages[j]
 
 
-@jit_sums
+@inner(allocates=True, sums=True)
 def _solve(system: Floats, gradient: Floats, moving: Flags, change: Floats) -> bool:
     """Solve for the change in the `moving` parameters. False if that is not positive definite.
 
@@ -106,7 +106,7 @@ def _solve(system: Floats, gradient: Floats, moving: Flags, change: Floats) -> b
     return True
 
 
-@jit
+@inner(allocates=True)
 def _solve_within_bounds(system: Floats, gradient: Floats, step: _Step) -> bool:
     """`_solve`, holding each parameter that would leave through a bound that it is on."""
     (change, low, high, _), moving = step, np.empty(gradient.size, np.bool_)
@@ -122,7 +122,7 @@ def _solve_within_bounds(system: Floats, gradient: Floats, step: _Step) -> bool:
     return False
 
 
-@jit
+@inner()
 def _slope_and_length(gradient: Floats, step: _Step) -> tuple[float, float]:
     """The slope along the step, and the share of the step that there is room for."""
     (change, low, high, longest), slope, length = step, 0.0, 1.0
@@ -133,7 +133,7 @@ def _slope_and_length(gradient: Floats, step: _Step) -> tuple[float, float]:
     return slope, length
 
 
-@jit
+@inner()
 def _move(
     nodes: Nodes,
     start: Components,
@@ -157,7 +157,7 @@ def _move(
             new_scales[j] = max(new_scales[j], least_scale(limits, new_stages[j]))
 
 
-@jit
+@inner()
 def _penalised(
     nodes: Nodes, components: Components, limits: Limits, rows: Responsibilities
 ) -> float:
@@ -168,7 +168,7 @@ def _penalised(
     return value
 
 
-@jit
+@inner()
 def _add_penalty(stages: Floats, limits: Limits, found: Derivatives) -> None:
     for j in range(stages.size if limits.separate else 0):
         if stages[j] >= limits.free_stage:
@@ -177,7 +177,7 @@ def _add_penalty(stages: Floats, limits: Limits, found: Derivatives) -> None:
             found.curvature[stage, stage] += 2 * STAGE_PENALTY
 
 
-@jit
+@inner()
 def _copy(source: Components, target: Components) -> None:
     for j in range(source.stages.size):
         target.log_weights[j] = source.log_weights[j]

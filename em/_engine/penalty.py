@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from erlmix_dist._support import checks
-from erlmix_dist._support.jit import jit, plain
+from erlmix_dist._support.jit import inner, jit, plain
 from erlmix_dist._support.types import Floats, Numbers, Values
 
 STAGE_PENALTY = 0.25
@@ -43,7 +43,7 @@ def penalties(weights: Floats, lam: float, order: int) -> Floats:
     return out
 
 
-@jit
+@inner()
 def stage_penalty(stages: Numbers, free_stage: float) -> Numbers:
     """What a component with a scale of its own pays, in log-likelihood, for being narrower than
     one of `free_stage`."""

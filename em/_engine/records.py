@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from erlmix_dist._support.jit import jit, record_type
+from erlmix_dist._support.jit import inner, record_type
 from erlmix_dist._support.types import Floats, Ints, Records
 
 POINT = record_type("amount", "log_amount", "count")
@@ -65,7 +65,7 @@ class Responsibilities(NamedTuple):
     window: Floats  # each component's log mass in the widest window
 
 
-@jit
+@inner(allocates=True)
 def new_responsibilities(nodes: Nodes, order: int) -> Responsibilities:
     """Workspace for `log_likelihood`."""
     rows = nodes.points.size + nodes.spans.size
@@ -73,7 +73,7 @@ def new_responsibilities(nodes: Nodes, order: int) -> Responsibilities:
     return Responsibilities(np.empty((rows, order)), first, stop, np.empty(rows), np.empty(order))
 
 
-@jit
+@inner(allocates=True)
 def row_counts(nodes: Nodes) -> Floats:
     """The count of each row."""
     points, spans = nodes.points, nodes.spans
@@ -83,7 +83,7 @@ def row_counts(nodes: Nodes) -> Floats:
     return counts
 
 
-@jit
+@inner()
 def has_tail(nodes: Nodes) -> bool:
     """Whether the components are the body of a splice."""
     found = False

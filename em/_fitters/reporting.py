@@ -66,7 +66,7 @@ def make_fit(
 ) -> Fit:
     """The result, with its exact log-likelihood, and a warning if it did not converge."""
     merged, model = merged_rows(data), solution.model
-    dist, loglik = distribution_of(model), float(merged.loglik(model)[0])
+    dist, loglik = distribution_of(model), solution.loglik(merged)
     if not math.isfinite(loglik):
         raise ValueError(f"em.{method} found no fit that gives every row a positive likelihood.")
     if not solution.converged and not solution.limited:

@@ -37,6 +37,13 @@ class Solution:
     limited: bool = False  # whether the search reached a limit, and has warned of it
     theta_floor: float = 0.0
     notes: tuple[str, ...] = ()
+    known: tuple[LossModel, MergedRows, float] | None = None  # the last result of `loglik`
+
+    def loglik(self, merged: MergedRows) -> float:
+        """The exact one, which takes a while on millions of rows."""
+        if self.known and self.known[0] is self.model and self.known[1] is merged:
+            return self.known[2]
+        return float(merged.loglik(self.model)[0])
 
     @property
     def parameters(self) -> int:
@@ -115,10 +122,9 @@ def remodelled(
     """The solution with parts added to its model. The search did not see them, so its path and
     history are moved to end at the new log-likelihood, and keep their differences."""
     new = replace(solution, model=model, more_parameters=solution.more_parameters + more_parameters)
-    shift, more = (
-        float(merged.loglik(model)[0] - solution.history[-1]),
-        new.parameters - solution.parameters,
-    )
+    exact = new.loglik(merged)
+    shift, more = exact - float(solution.history[-1]), new.parameters - solution.parameters
+    new = replace(new, known=(model, merged, exact))
 
     def moved(row: Record) -> Record:
         loglik, parameters = row["loglik"] + shift, row["aic"] / 2 + row["loglik"] + more

@@ -84,24 +84,27 @@ class Ladder:
         )
 
 
-def _sizes(merged: MergedRows, thresholds: Floats) -> Floats:
-    """How many exact exceedances would say as much about xi as those above each threshold.
+def _sizes(every: Floats, seen: Floats) -> Floats:
+    """How many exact exceedances would say as much about xi as these, of which some are seen.
 
     xi is the trend in the hazard, so each uncensored loss counts by the variance of the cumulative
     hazard over the range that is seen. That is 1 without censoring, and tiny just under a limit.
     """
-    every, seen, _ = count_above(merged, thresholds)
+    if np.array_equal(every, seen):
+        return seen
     hidden = np.clip(1 - seen / np.maximum(every, 1e-300), 1e-300, 0.999)
     return seen * np.where(hidden > 1e-12, 1 - hidden * (np.log(hidden) / (1 - hidden)) ** 2, 1.0)
 
 
 def _thresholds(merged: MergedRows, pareto: bool) -> Floats:
     """From a quarter of the whole data's size above, to max(20, sqrt of it), in geometric steps."""
-    total, ends = _sizes(merged, np.array([-1.0]))[0], merged.intervals.right
+    total, ends = _sizes(*count_above(merged, np.array([-1.0]))[:2])[0], merged.intervals.right
     top = merged.values[0 if ends.size else -int(max(total / 4, 2 * MIN_EXCEEDANCES)) - 2 :]
     # Half way between two losses, so that rounding does not hide the smallest excesses.
-    points = np.union1d((top[:-1] + top[1:]) / 2, ends[ends < merged.upper])
-    sizes, distinct = np.minimum.accumulate(_sizes(merged, points)), count_above(merged, points)[2]
+    points = (top[:-1] + top[1:]) / 2
+    points = np.union1d(points, ends[ends < merged.upper]) if ends.size else points
+    every, seen, distinct = count_above(merged, points)
+    sizes = np.minimum.accumulate(_sizes(every, seen))
     usable = (sizes >= MIN_EXCEEDANCES) & (sizes <= total / 2) & (distinct >= 3 - pareto)
     usable &= has_body(merged, points) & ~np.isin(points, merged.windows.left)
     points, sizes = points[usable], sizes[usable]
@@ -117,13 +120,13 @@ def _thresholds(merged: MergedRows, pareto: bool) -> Floats:
 
 def rung_of(problem: AtThreshold, merged: MergedRows) -> Rung:
     """What the tail's current estimate says."""
-    at, xi = np.array([problem.threshold]), problem.xi
-    size = max(float(_sizes(merged, at)[0]), 0.01)
+    (every, seen, _), xi = count_above(merged, np.array([problem.threshold])), problem.xi
+    size = max(float(_sizes(every, seen)[0]), 0.01)
     if problem.rows.spans.size > 1 or merged.upper < np.inf:
         # Bands and right truncation lose information too, which only the curvature shows.
         observed = problem.rows.information(xi, problem.sigma) * (1 + max(xi, 0.0)) ** 2
         size = min(size, max(observed, 0.01)) if math.isfinite(observed) else size
-    return Rung(problem.threshold, float(count_above(merged, at)[0][0]), xi, problem.sigma, size)
+    return Rung(problem.threshold, float(every[0]), xi, problem.sigma, size)
 
 
 def stable_ladder(

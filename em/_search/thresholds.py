@@ -15,8 +15,14 @@ def count_above(merged: MergedRows, thresholds: Floats) -> tuple[Floats, Floats,
     """For each threshold, the losses known to exceed it: all, uncensored, and distinct rows."""
 
     def beyond(ends: Floats, counts: Floats, side: Any) -> tuple[Floats, Ints]:
+        if ends.size == 0:
+            return np.zeros(thresholds.size), np.zeros(thresholds.size, np.int64)
         first = np.searchsorted(ends, thresholds, side)
-        return np.r_[np.cumsum(counts[::-1])[::-1], 0.0][first], ends.size - first
+        if first.size == 1:
+            return counts[first[0] :].sum(keepdims=True), ends.size - first
+        totals = np.zeros(ends.size - first.min(initial=ends.size) + 1)  # of the largest 0, 1, ...
+        np.cumsum(counts[::-1][: totals.size - 1], out=totals[1:])
+        return totals[ends.size - first], ends.size - first
 
     spans = merged.intervals
     exact, values = beyond(merged.values, merged.counts, "right")

@@ -40,14 +40,20 @@ GPD_DETAIL = Detail()
 
 @jit
 def _gauss_nodes(
-    x: Floats, counts: Floats, theta: float, stage: float, tolerance: float, breaks: Floats
-) -> tuple[Floats, Floats]:
-    """Nodes and weights for sorted x. No bin holds values on both sides of a break.
+    x: Floats,
+    counts: Floats,
+    theta: float,
+    stage: float,
+    tolerance: float,
+    breaks: Floats,
+    nodes: Floats,
+    weights: Floats,
+) -> int:
+    """Fill in nodes and weights for sorted x, and count them. No bin has a break inside it.
 
     The bins for `GPD_DETAIL` also shrink towards the largest value, near which
     a tail with negative xi ends.
     """
-    nodes, weights = np.empty(x.size), np.empty(x.size)
     widest = min(0.5, 0.8 * tolerance**0.125)
     size = first = wall = 0
     while first < x.size:
@@ -80,16 +86,17 @@ def _gauss_nodes(
                 weights[size] = m0 * (half - side * lean) / (2 * half)
                 size += 1
         first = stop
-    return nodes[:size].copy(), weights[:size].copy()
+    return size
 
 
 def gauss_nodes(
     x: Floats, counts: Floats, detail: Detail, tolerance: float, breaks: Floats = _NO_BREAKS
 ) -> tuple[Floats, Floats]:
     """Nodes and weights that stand for sorted values with counts."""
-    return _gauss_nodes(
-        plain(x), plain(counts), float(detail.theta), float(detail.stage), tolerance, plain(breaks)
-    )
+    nodes, weights = np.empty(x.size), np.empty(x.size)
+    form = (float(detail.theta), float(detail.stage), tolerance, plain(breaks))
+    size = _gauss_nodes(plain(x), plain(counts), *form, nodes, weights)
+    return nodes[:size].copy(), weights[:size].copy()
 
 
 def _cells(spans: Spans, detail: Detail, tolerance: float, breaks: Floats) -> Ints:

@@ -48,6 +48,8 @@ def find_point_masses(merged: MergedRows) -> Floats:
         middles = (rounded.left + rounded.right) / 2
         values, counts = distinct_values(np.r_[values, middles], np.r_[counts, rounded.counts])
     least = max(_LEAST_SHARE * merged.n, _LEAST_ROWS)
+    if not (counts >= least).any():
+        return zero
     # Heaps side by side hide each other, but no smooth histogram falls twentyfold in two steps.
     large = np.flatnonzero(counts >= least)
     large = large[counts[large] > 20 * np.sort(around(counts, large)[:, 8:12], axis=1)[:, 1]]

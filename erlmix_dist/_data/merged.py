@@ -87,20 +87,21 @@ class MergedRows:
     def rough_amounts(self, cut: float) -> tuple[Floats, Floats]:
         """Ascending amounts up to `cut`, with counts, that show roughly where the losses are."""
         spans = self.intervals
+        if len(spans) == 0:
+            return self.values, self.counts
         # A censored loss is somewhere above its bound: put it not far above.
         right = np.minimum(np.where(spans.right < np.inf, spans.right, 2 * spans.left), cut)
         inside = [spans.left + share * (right - spans.left) for share in (0.25, 0.75)]
         counts = np.concatenate([self.counts, spans.counts / 2, spans.counts / 2])
-        if len(spans) == 0:
-            return self.values, counts
         return distinct_values(np.concatenate([self.values, *inside]), counts)
 
     def log_moments(self, cut: float) -> tuple[float, float]:
         """Roughly, the mean and the standard deviation of the log loss."""
         amounts, counts = self.rough_amounts(cut)
-        logs = np.log(amounts)
-        centre = float(np.average(logs, weights=counts))
-        return centre, max(math.sqrt(np.average((logs - centre) ** 2, weights=counts)), 1e-4)
+        logs, total = np.log(amounts), counts.sum()
+        centre = float(np.einsum("i,i", logs, counts) / total)
+        logs -= centre
+        return centre, max(math.sqrt(np.einsum("i,i,i", logs, logs, counts) / total), 1e-4)
 
     def narrow_bands(self, at: Floats, half: Floats, cut: float = np.inf) -> tuple[Floats, Floats]:
         """The ends of bands around these losses, inside every window that holds the loss."""

@@ -194,6 +194,13 @@ class Column:
             value for value, own in zip(values, wanted, strict=True) if own not in present
         ]:
             raise ValueError(f"No row has {self.name!r} = {lacking[0]!r}. It has: {present[:30]}.")
+        letters = {re.sub(r"[\W_]", "", own): own for own in wanted if not re.search("[0-9]", own)}
+        for own in set(present) - set(wanted):
+            if (bare := re.sub(r"[\W_]", "", own)) and bare in letters:
+                raise ValueError(
+                    f"{self.at(np.argmax(keys == own))} may be a slip for {letters[bare]!r} in "
+                    f"{self.name!r}. Correct it, name both values, or use --skip-lines."
+                )
         return np.isin(keys, wanted)
 
     def years(self) -> Floats:

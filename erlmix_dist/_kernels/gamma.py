@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner, jit
 from erlmix_dist._support.types import Floats
 
 _LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in range(256)])
@@ -28,7 +28,7 @@ _NARROW_NODES, _NARROW_WEIGHTS = unit_gauss(5)
 _WIDE_NODES, _WIDE_WEIGHTS = unit_gauss(64)
 
 
-@jit
+@inner()
 def log_add(x: float, y: float) -> float:
     """log(exp(x) + exp(y))."""
     if x < y:
@@ -38,7 +38,7 @@ def log_add(x: float, y: float) -> float:
     return x + math.log1p(math.exp(y - x))
 
 
-@jit
+@inner()
 def log_poisson(k: float, z: float) -> float:
     """log(z**k * exp(-z) / k!) for real k >= 0: the density at z of stage k + 1."""
     if k == 0:
@@ -56,7 +56,7 @@ def log_poisson(k: float, z: float) -> float:
     return k * log_ratio - (z - k) - 0.5 * math.log(2 * math.pi * k) - series
 
 
-@jit
+@inner()
 def _lower_ratio(stage: float, z: float) -> float:
     """P(stage, z) over the stage's Poisson term, by its series. Quick for z below stage."""
     term = total = 1.0
@@ -67,7 +67,7 @@ def _lower_ratio(stage: float, z: float) -> float:
     return total
 
 
-@jit
+@inner()
 def _upper_ratio(stage: float, z: float) -> float:
     """Q(stage, z) over the stage's Poisson term. Quick for z above stage."""
     if stage == int(stage):
@@ -92,7 +92,7 @@ def _upper_ratio(stage: float, z: float) -> float:
     return stage * total
 
 
-@jit
+@inner()
 def upper_tail(stage: float, z: float) -> tuple[float, float, float]:
     """(s, q, p), where Q(stage, z) = exp(s) * q and the stage's Poisson term is exp(s) * p."""
     if z < stage and (stage - z) ** 2 > 130 * stage:  # the Poisson term is below exp(-65)
@@ -104,7 +104,7 @@ def upper_tail(stage: float, z: float) -> tuple[float, float, float]:
     return 0.0, (1 - p * _lower_ratio(stage, z) if s > -60 else 1.0), p
 
 
-@jit
+@inner()
 def _lower_tail(stage: float, z: float) -> tuple[float, float]:
     s = log_poisson(stage, z)
     if z < stage + 2:
@@ -112,7 +112,7 @@ def _lower_tail(stage: float, z: float) -> tuple[float, float]:
     return 0.0, (1 - math.exp(s) * _upper_ratio(stage, z) if s > -60 else 1.0)
 
 
-@jit
+@inner()
 def scaled_mass(stage: float, start: float, width: float) -> tuple[float, float]:
     """(s, f), where the stage has mass exp(s) * f on [start, start + width]."""
     if not width > 0 or start == math.inf:
@@ -138,7 +138,7 @@ def scaled_mass(stage: float, start: float, width: float) -> tuple[float, float]
     return s, f - other_f * math.exp(other_s - s)
 
 
-@jit
+@inner()
 def log_mass(stage: float, start: float, width: float) -> float:
     """The log mass of the stage on [start, start + width]."""
     s, f = scaled_mass(stage, start, width)
@@ -154,7 +154,7 @@ def log_masses(stages: Floats, start: Floats, width: Floats) -> Floats:
     return out
 
 
-@jit
+@inner()
 def _log_stop_loss(stage: float, z: float, power: int) -> float:
     """log E[(Z - z)+ ** power] for a whole stage, as a sum of positive terms.
 
@@ -208,7 +208,7 @@ def moment_by_nodes(stage: float, start: float, width: float, centre: float, pow
     return moment / total
 
 
-@jit
+@inner()
 def log_partial_moment(stage: float, start: float, width: float, power: int) -> float:
     """The log of the integral of (z - start) ** power times the density, over the interval."""
     if power == 0 or not width > 0:

@@ -6,7 +6,7 @@ Everything goes through the cumulative hazard H(y) = log(1 + xi y) / xi, which i
 import math
 
 from erlmix_dist._kernels.gamma import unit_gauss
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner, jit
 
 _NODES, _WEIGHTS = unit_gauss(16)
 
@@ -29,7 +29,7 @@ def inverse_hazard(xi: float, h: float) -> float:
     return h if xi == 0 or abs(xi * h) < 1e-17 else math.expm1(xi * h) / xi
 
 
-@jit
+@inner()
 def gpd_log_density(xi: float, y: float) -> float:
     """The log density at y >= 0."""
     if xi == -1:
@@ -38,7 +38,7 @@ def gpd_log_density(xi: float, y: float) -> float:
     return -math.inf if h == math.inf else -(1 + xi) * h
 
 
-@jit
+@inner()
 def gpd_log_mass(xi: float, start: float, width: float) -> float:
     """The log mass on [start, start + width]."""
     h = cumulative_hazard(xi, start)
@@ -48,7 +48,7 @@ def gpd_log_mass(xi: float, start: float, width: float) -> float:
     return math.log(-math.expm1(-cumulative_hazard(xi, width / (1 + xi * start)))) - h
 
 
-@jit
+@inner()
 def _moment_up_to(xi: float, y: float, power: int) -> float:
     """The integral of t ** power times the density, from 0 to y."""
     top = cumulative_hazard(xi, y)
@@ -77,7 +77,7 @@ def _moment_up_to(xi: float, y: float, power: int) -> float:
     return total
 
 
-@jit
+@inner()
 def gpd_log_partial_moment(xi: float, start: float, width: float, power: int) -> float:
     """The log of the integral of (y - start) ** power times the density, over the interval."""
     h = cumulative_hazard(xi, start)

@@ -7,14 +7,14 @@ import math
 
 from erlmix_dist._kernels.gamma import log_poisson, scaled_mass, upper_tail
 from erlmix_dist._kernels.vector import normal_log, small_exp
-from erlmix_dist._support.jit import jit, jit_sums
+from erlmix_dist._support.jit import inner
 from erlmix_dist._support.types import Floats
 
 # Up to this stage, (stage - 1) log z - z - log (stage - 1)! is good to 1e-11 as it stands.
 PLAIN_STAGE = 10_000
 
 
-@jit
+@inner()
 def _accumulate(top: float, total: float, s: float, f: float) -> tuple[float, float]:
     """Add exp(s) * f to the sum exp(top) * total."""
     if s > top:
@@ -24,7 +24,7 @@ def _accumulate(top: float, total: float, s: float, f: float) -> tuple[float, fl
     return top, total + f * math.exp(s - top)
 
 
-@jit
+@inner()
 def mixture_log_mass(
     log_factors: Floats, stages: Floats, rates: Floats, start: float, width: float
 ) -> float:
@@ -53,7 +53,7 @@ def mixture_log_mass(
     return top + math.log(total)
 
 
-@jit
+@inner()
 def density_constants(log_factors: Floats, stages: Floats, rates: Floats, out: Floats) -> None:
     """Fill `out` with the part of each component's log density that does not depend on z."""
     for j in range(stages.size):
@@ -64,7 +64,7 @@ def density_constants(log_factors: Floats, stages: Floats, rates: Floats, out: F
             out[j] -= math.lgamma(stages[j])
 
 
-@jit
+@inner()
 def mixture_log_density(
     constants: Floats, stages: Floats, rates: Floats, z: float, terms: Floats
 ) -> float:
@@ -84,7 +84,7 @@ def mixture_log_density(
     return top if total == 0 else top + math.log(total)
 
 
-@jit_sums
+@inner(sums=True)
 def largest_terms(
     constants: Floats, stages: Floats, rates: Floats, z: Floats, log_z: Floats, top: Floats
 ) -> None:
@@ -98,7 +98,7 @@ def largest_terms(
             top[i] = term if term > top[i] else top[i]
 
 
-@jit_sums
+@inner(sums=True)
 def block_log_density(
     constants: Floats, stages: Floats, rates: Floats, z: Floats, work: Floats
 ) -> None:

@@ -24,7 +24,7 @@ from erlmix_dist._kernels.mixture import (
     mixture_log_density,
     mixture_log_mass,
 )
-from erlmix_dist._support.jit import jit, record_type
+from erlmix_dist._support.jit import inner, jit, record_type
 from erlmix_dist._support.types import Floats, Record, Records
 
 # `theta` is the largest scale, and `log_tail` the log coefficient of the untruncated GPD density.
@@ -42,7 +42,7 @@ def fill_log_tail(scalars: Records) -> None:
             draw.log_tail = math.log(draw.tail_prob) - inside
 
 
-@jit
+@inner()
 def _log_mass(
     log_factors: Floats, stages: Floats, rates: Floats, draw: Record, left: float, right: float
 ) -> float:
@@ -81,41 +81,49 @@ def log_probability(
 
 
 @jit
-def log_density(
-    log_factors: Floats, stages: Floats, rates: Floats, scalars: Records, x: Floats
-) -> Floats:
-    """The log density."""
-    out, work = np.empty(x.shape), np.empty((3, _BLOCK))
+def fill_by_blocks(
+    log_factors: Floats, stages: Floats, rates: Floats, scalars: Records, x: Floats, out: Floats
+) -> None:
+    """The bulk of `fill_log_density`'s work, in vector registers, for the draws that allow it."""
+    constants, work = np.empty(stages.shape[1]), np.empty((3, _BLOCK))
+    for d in range(x.shape[0]):
+        own_stages, own_rates, draw = stages[d], rates[d], scalars[d]
+        density_constants(log_factors[d], own_stages, own_rates, constants)
+        blocked = draw.tail_prob < 1
+        for stage in own_stages:
+            blocked &= stage <= PLAIN_STAGE
+        for first in range(0, x.shape[1] if blocked else 0, _BLOCK):
+            at, result = x[d, first : first + _BLOCK], out[d, first : first + _BLOCK]
+            for i in range(at.size):
+                result[i] = min(max(at[i] / draw.theta, 1e-300), 1e300)
+            block_log_density(constants, own_stages, own_rates, result, work)
+
+
+@jit
+def fill_log_density(
+    log_factors: Floats, stages: Floats, rates: Floats, scalars: Records, x: Floats, out: Floats
+) -> None:
+    """The log density, into `out`. That starts as NaN, or as `fill_by_blocks` left it."""
     constants, terms = np.empty(stages.shape[1]), np.empty(stages.shape[1])
     for d in range(x.shape[0]):
         own_stages, own_rates, draw = stages[d], rates[d], scalars[d]
         density_constants(log_factors[d], own_stages, own_rates, constants)
         log_theta, log_tail = math.log(draw.theta), draw.log_tail - math.log(draw.sigma)
-        blocked = x.shape[1] >= 32 and draw.tail_prob < 1
-        for stage in own_stages:
-            blocked &= stage <= PLAIN_STAGE
-        for first in range(0, x.shape[1], _BLOCK):
-            at, result = x[d, first : first + _BLOCK], out[d, first : first + _BLOCK]
-            for i in range(at.size):
-                result[i] = min(max(at[i] / draw.theta, 1e-300), 1e300)
-            if blocked:
-                block_log_density(constants, own_stages, own_rates, result, work)
-            for i in range(at.size):
-                if not draw.lower <= at[i] <= draw.upper:
-                    result[i] = -math.inf
-                elif at[i] > draw.cut or draw.lower == draw.cut:
-                    result[i] = log_tail + gpd_log_density(draw.xi, (at[i] - draw.cut) / draw.sigma)
-                elif blocked and 1e-299 * draw.theta < at[i] < 1e299 * min(draw.theta, 1.0):
-                    result[i] -= log_theta
-                else:
-                    z = at[i] / draw.theta
-                    result[i] = (
-                        mixture_log_density(constants, own_stages, own_rates, z, terms) - log_theta
-                    )
-    return out
+        low, high = 1e-299 * draw.theta, 1e299 * min(draw.theta, 1.0)
+        for i in range(x.shape[1]):
+            at, value = x[d, i], out[d, i]
+            if not draw.lower <= at <= draw.upper:
+                out[d, i] = -math.inf
+            elif at > draw.cut or draw.lower == draw.cut:
+                out[d, i] = log_tail + gpd_log_density(draw.xi, (at - draw.cut) / draw.sigma)
+            else:
+                if math.isnan(value) or not low < at < high:
+                    z = at / draw.theta
+                    value = mixture_log_density(constants, own_stages, own_rates, z, terms)
+                out[d, i] = value - log_theta
 
 
-@jit
+@inner()
 def _log_shifted(log_moment: float, shift: float, power: int, i: int) -> float:
     """Term i in the binomial expansion of a moment about a point `shift` further down."""
     if i == power or log_moment == -math.inf:
@@ -169,7 +177,7 @@ def log_moment_between(
     return out
 
 
-@jit
+@inner()
 def _tail_quantile(draw: Record, p: float, q: float) -> float:
     top = cumulative_hazard(draw.xi, (draw.upper - draw.cut) / draw.sigma)
     below = (p - (1 - draw.tail_prob) if p < q else draw.tail_prob - q) / draw.tail_prob
@@ -181,7 +189,7 @@ def _tail_quantile(draw: Record, p: float, q: float) -> float:
     return min(draw.cut + draw.sigma * inverse_hazard(draw.xi, h), draw.upper)
 
 
-@jit
+@inner()
 def _body_quantile(
     log_factors: Floats,
     stages: Floats,

@@ -7,7 +7,7 @@ from scipy.special import gammaln
 
 from erlmix_dist._kernels.mixture import PLAIN_STAGE, largest_terms
 from erlmix_dist._kernels.vector import normal_log, small_exp
-from erlmix_dist._support.jit import jit, jit_sums
+from erlmix_dist._support.jit import inner
 from erlmix_dist._support.types import Flags, Floats
 
 _BLOCK = 256  # rows at a time, so that the work stays in the fastest cache
@@ -34,7 +34,7 @@ def power_table(x: Floats, stages: Floats) -> Floats:
     return table
 
 
-@jit_sums
+@inner(allocates=True, sums=True)
 def _powers(z: Floats, constants: Floats, stages: Floats, top: Floats, out: Floats) -> None:
     """Each component's term over the largest, into `out`, and the log of the largest into `top`."""
     log_z = out[-1]
@@ -46,7 +46,7 @@ def _powers(z: Floats, constants: Floats, stages: Floats, top: Floats, out: Floa
             out[j, i] = small_exp(term if term > -200 else -200.0)
 
 
-@jit_sums
+@inner(sums=True)
 def _mix(
     powers: Floats,
     first: int,
@@ -76,7 +76,7 @@ def _mix(
         in_log_factors[j] += factors[j] * summed
 
 
-@jit
+@inner()
 def _fill(column: Floats, first: int, out: Floats) -> None:
     """A block of a column that has one entry for all rows, or one for each."""
     if column.size == 1:
@@ -88,7 +88,7 @@ def _fill(column: Floats, first: int, out: Floats) -> None:
             out[i] = column[first + i]
 
 
-@jit_sums
+@inner(allocates=True, sums=True)
 def body_points(
     left: Floats,
     right: Floats,

@@ -16,7 +16,7 @@ import numpy as np
 from erlmix_dist._kernels.gamma import log_add, log_mass, log_poisson
 from erlmix_dist._kernels.gpd import cumulative_hazard, gpd_log_density, gpd_log_mass
 from erlmix_dist._kernels.term_blocks import body_points
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner, jit
 from erlmix_dist._support.types import Floats
 
 THETA, CUT, LOG_TAIL, XI, SIGMA = range(5)  # the columns of `par`
@@ -34,7 +34,7 @@ class _Row(NamedTuple):
     slope: Floats  # in each column of `par`, and then in LEFT and RIGHT
 
 
-@jit
+@inner()
 def _hazard_slopes(xi: float, y: float) -> tuple[float, float]:
     """Derivatives of the GPD's cumulative hazard in y and in xi."""
     t = xi * y
@@ -43,7 +43,7 @@ def _hazard_slopes(xi: float, y: float) -> tuple[float, float]:
     return 1 / (1 + t), (t / (1 + t) - math.log1p(t)) / (xi * xi)
 
 
-@jit
+@inner()
 def _point(x: float, par: Floats, row: _Row) -> float:
     log_factors, stages, rates, share, in_rates, slope = row
     if x > par[CUT]:
@@ -79,7 +79,7 @@ def _point(x: float, par: Floats, row: _Row) -> float:
     return top + math.log(total / par[THETA])
 
 
-@jit
+@inner()
 def _interval(left: float, right: float, par: Floats, row: _Row) -> float:
     log_factors, stages, rates, share, in_rates, slope = row
     theta, cut, xi, sigma = par[THETA], par[CUT], par[XI], par[SIGMA]

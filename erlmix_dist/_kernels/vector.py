@@ -10,7 +10,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from erlmix_dist._support.jit import jit_inline
+from erlmix_dist._support.jit import inner
 
 _LN2 = 0.6931471805599453
 _SQRT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
@@ -27,7 +27,7 @@ def _reinterpret(context: Any, value: Any) -> Any:
     return result(value), generate
 
 
-@jit_inline
+@inner(inline=True)
 def small_exp(x: float) -> float:
     """exp(x) for -700 <= x <= 0."""
     k = np.floor(x * (1 / _LN2) + 0.5)
@@ -42,7 +42,7 @@ def small_exp(x: float) -> float:
     return (even + r * odd) * _reinterpret(_reinterpret(k + (2.0**52 + 1023)) << 52)
 
 
-@jit_inline
+@inner(inline=True)
 def normal_log(x: float) -> float:
     """log(x) for 1e-300 <= x <= 1e300."""
     bits = _reinterpret(x)

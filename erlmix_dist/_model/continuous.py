@@ -36,7 +36,12 @@ class Continuous:
 
     def logpdf(self, x: Numbers) -> Floats:
         """The log density."""
-        return spliced.log_density(*self._arrays, *grids(len(self.scalars), x))
+        (at,) = grids(len(self.scalars), x)
+        out = np.full(at.shape, np.nan)
+        if at.shape[1] >= 32 and at.size >= 5000:  # less is not worth compiling it for
+            spliced.fill_by_blocks(*self._arrays, at, out)
+        spliced.fill_log_density(*self._arrays, at, out)
+        return out
 
     def log_between(self, left: Numbers, right: Numbers) -> Floats:
         """log P(left < X <= right)."""

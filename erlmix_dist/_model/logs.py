@@ -40,7 +40,7 @@ def log_payment(attachment: Numbers, at: Numbers, power: int, log_probability: F
 
 def grids(draws: int, *arguments: Numbers) -> list[Floats]:
     """The arguments, each with shape (draws, points)."""
-    filled = np.empty((len(arguments), *np.broadcast_shapes((draws, 1), *map(np.shape, arguments))))
+    filled = np.empty((len(arguments), *np.broadcast(np.empty((draws, 1)), *arguments).shape))
     for grid, argument in zip(filled, arguments, strict=True):
         grid[:] = argument
     return list(filled)

@@ -1,21 +1,30 @@
 """Compilation with numba, cached on disk wherever that is possible."""
 
+import gc
+import logging
 import os
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
+from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core import event
 
+from erlmix_dist._support.linking import FOR_LINKING
 from erlmix_dist._support.types import Floats, Numbers, Records
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_SUMS = {"reassoc", "contract"}
 _stamps: dict[str, int] = {}
+
+
+def _functions_near(function: Callable[..., Any]) -> list[Any]:
+    kinds = (FunctionType, numba.core.dispatcher.Dispatcher)
+    return [value for value in function.__globals__.values() if isinstance(value, kinds)]
 
 
 def _stamp(function: Callable[..., Any]) -> int:
@@ -26,7 +35,7 @@ def _stamp(function: Callable[..., Any]) -> int:
         own = f"{os.path.getmtime(path)}" if os.path.exists(path) else path
         imported = {
             value.py_func.__module__
-            for value in function.__globals__.values()
+            for value in (getattr(own, "compiled", own) for own in _functions_near(function))
             if isinstance(value, numba.core.dispatcher.Dispatcher)
         }
         others = [_stamps[name] for name in sorted(imported)]
@@ -38,26 +47,40 @@ def _compile(function: F, **options: Any) -> F:
     # numba notices a change to a function's own file, but not to a file that it calls into.
     # The cache is filed by name, so a stamp in the name keeps stale machine code from loading.
     function.__qualname__ += f"_{_stamp(function):08x}"
-    options.update(error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    # Options that are left unset would be inherited from whichever caller is compiled first.
+    options = {"cache": True, "fastmath": False, "forceinline": False, "_nrt": True, **options}
+    options.update(error_model="numpy", no_cfunc_wrapper=True, no_rewrites=True)
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder that the cache could be written to
         return numba.njit(**options)(function)
+    except RuntimeError:  # no folder that the cache could be written to
+        return numba.njit(**options | {"cache": False})(function)
 
 
 def jit(function: F) -> F:
-    """Compile a function with strict floating-point arithmetic."""
-    return _compile(function)
+    """Compile a function that Python calls, with strict floating-point arithmetic."""
+    return _compile(function, nogil=True)
 
 
 def jit_sums(function: F) -> F:
-    """Compile a function whose sums may be reordered, so that its loops use vector registers."""
-    return _compile(function, fastmath={"reassoc", "contract"})
+    """The same, but its sums may be reordered, so that its loops use vector registers."""
+    return _compile(function, nogil=True, fastmath=_SUMS)
 
 
-def jit_inline(function: F) -> F:
-    """Compile a small function into the loops that call it."""
-    return _compile(function, fastmath={"contract"}, forceinline=True)
+def inner(*, allocates: bool = False, sums: bool = False, inline: bool = False) -> Callable[[F], F]:
+    """Compile a function for other compiled functions to call. From Python it stays plain Python.
+
+    That spares the code that unpacks Python's objects, and unless it `allocates` or returns an
+    array, the code that counts references.
+    """
+
+    def decorate(function: F) -> F:
+        fastmath = _SUMS if sums else {"contract"} if inline else False
+        options = {"_nrt": allocates, "forceinline": inline, "fastmath": fastmath}
+        compiled = _compile(function, **FOR_LINKING, **options)
+        vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
+        return function
+
+    return decorate
 
 
 @cache
@@ -73,31 +96,40 @@ def for_any_array(kernel: Any, *ndims: int) -> Any:
     return kernel
 
 
-@contextmanager
-def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
-    """Call `announce` once if a kernel has to be compiled, because the cache does not hold it."""
+class _Watcher(event.Listener):
+    """Says once that a kernel is being compiled, and pauses the garbage collector meanwhile."""
 
-    class Listener(event.Listener):
-        announced = False
+    def __init__(self) -> None:
+        self.announced, self.collecting = False, list[bool]()
 
-        def on_start(self, started: Any) -> None:
-            ours = started.data["dispatcher"].py_func.__qualname__.endswith(
-                tuple(f"_{stamp:08x}" for stamp in _stamps.values())
+    @staticmethod
+    def _is_ours(seen: Any) -> bool:
+        name = seen.data["dispatcher"].py_func.__qualname__
+        return name.endswith(tuple(f"_{stamp:08x}" for stamp in _stamps.values()))
+
+    def on_start(self, started: Any) -> None:
+        if not self._is_ours(started):
+            return
+        if not self.announced:
+            self.announced = True
+            logging.getLogger("erlmix_dist").warning(
+                "erlmix: compiling for this machine, which takes up to a minute and happens once"
             )
-            if ours and not self.announced:
-                self.announced = True
-                announce()
+        self.collecting.append(gc.isenabled())
+        gc.disable()
 
-        def on_end(self, ended: Any) -> None:
-            """The end needs no announcement."""
+    def on_end(self, ended: Any) -> None:
+        if self._is_ours(ended) and self.collecting.pop():
+            gc.enable()
 
-    with event.install_listener("numba:compile", Listener()):
-        yield
+
+event.register("numba:compile", _Watcher())
 
 
 def plain(values: Numbers) -> Floats:
     """The one array type that kernels are compiled for. Any other would compile them again."""
-    return np.require(values, np.float64, ("C", "W", "E"))
+    array = np.asarray(values, np.float64, order="C")
+    return array if array.flags.writeable else array.copy()
 
 
 def record_type(*fields: str) -> np.dtype:

@@ -129,7 +129,6 @@ def test_parameters_read_back():
         (lambda: SEPARATE.with_point_masses({np.nan: 0.1}), "NaN"),
         (lambda: SEPARATE.truncate(1).with_point_masses({0: 0.1}), "outside"),
         (lambda: SEPARATE.with_point_masses([0, 1]), "dict"),
-        (lambda: ed.compound(stats.poisson(1), SEPARATE), "separate scales"),
     ],
 )
 def test_bad_parameters(build, message):

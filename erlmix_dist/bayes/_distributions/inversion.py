@@ -7,7 +7,7 @@ import numpy as np
 from erlmix_dist._kernels import spliced
 from erlmix_dist._kernels.mixture import mixture_log_mass
 from erlmix_dist._kernels.spliced import SCALARS
-from erlmix_dist._support.jit import jit
+from erlmix_dist._support.jit import inner, jit
 from erlmix_dist._support.types import Floats, Record
 
 # The columns of `given`: PyTensor passes plain matrices. tail_prob and the point masses are defined
@@ -15,7 +15,7 @@ from erlmix_dist._support.types import Floats, Record
 THETA, LOWER, UPPER, LOWEST, HIGHEST, THRESHOLD, TAIL_PROB, XI, SIGMA = range(9)
 
 
-@jit
+@inner()
 def _read(given: Floats, draw: Record) -> None:
     draw.theta, draw.lower, draw.upper = given[THETA], given[LOWEST], given[HIGHEST]
     draw.cut, draw.tail_prob, draw.xi, draw.sigma = draw.upper, 0.0, 0.0, 1.0
@@ -24,7 +24,7 @@ def _read(given: Floats, draw: Record) -> None:
         draw.xi, draw.sigma = given[XI], given[SIGMA]
 
 
-@jit
+@inner(allocates=True)
 def _among_masses(
     level: float, places: Floats, masses: Floats, below: Floats, inside: float
 ) -> tuple[float, float]:

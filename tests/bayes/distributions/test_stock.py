@@ -1,10 +1,10 @@
-from scipy import stats
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import every_kind, full_model
 
 import erlmix_dist as ed

@@ -1,5 +1,6 @@
 """The compiled derivatives, against differences of the likelihood."""
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,6 +12,11 @@ from erlmix_dist.em._engine.likelihood import log_likelihood
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.records import Components, new_responsibilities
 from erlmix_dist.em._search.at_threshold import AtThreshold, Form
+
+
+@numba.njit
+def compiled_differentiate(nodes, components, free, separate, rows, found):
+    differentiate(nodes, components, free, separate, rows, found)
 
 
 @pytest.mark.parametrize("separate", [False, True])
@@ -29,7 +35,7 @@ def test_derivatives_match_differences(spliced, separate):
         rows = new_responsibilities(nodes, 3)
         value = log_likelihood(nodes, components, rows)
         found = Derivatives(np.empty(at.size), np.empty((at.size, at.size)), np.empty(3))
-        differentiate(nodes, components, np.ones(3, bool), separate, rows, found)
+        compiled_differentiate(nodes, components, np.ones(3, bool), separate, rows, found)
         return value, found.gradient, found.curvature
 
     _, gradient, curvature = evaluate(point)
