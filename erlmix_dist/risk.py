@@ -60,7 +60,14 @@ def value_at_risk(model: Model, p: ArrayLike) -> Values: ...
 @overload
 def value_at_risk(model: Draws, p: ArrayLike) -> xr.DataArray: ...
 def value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Values:
-    """VaR: the least x with P(X <= x) >= p."""
+    """VaR: the least x with P(X <= x) >= p.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(value_at_risk(stats.pareto(2), 0.99), 6))
+    10.0
+    """
     return _measure(model, "VaR", Pricer.value_at_risk, p=p)
 
 
@@ -72,6 +79,12 @@ def tail_value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Val
     """TVaR: VaR + E[(X - VaR)+] / (1 - p), the mean of the worst 1 - p of outcomes.
 
     This is E[X | X > VaR] unless VaR falls on a point mass (Yin, Lin and Yuan 2016, 2.11).
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(tail_value_at_risk(stats.pareto(2), 0.99), 6))
+    20.0
     """
     return _measure(model, "TVaR", Pricer.tail_value_at_risk, p=p)
 
@@ -83,7 +96,14 @@ def stop_loss(model: Draws, retention: ArrayLike, *, moment: int = 1) -> xr.Data
 def stop_loss(
     model: Draws | Model, retention: ArrayLike, *, moment: int = 1
 ) -> xr.DataArray | Values:
-    """E[(X - retention)+ ** moment]: by default, the stop-loss premium."""
+    """E[(X - retention)+ ** moment]: by default, the stop-loss premium.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(stop_loss(stats.pareto(2), 10), 6))
+    0.1
+    """
     power = checks.whole("moment", moment)
 
     def compute(pricer: Pricer, retention: Floats) -> Floats:
@@ -106,6 +126,12 @@ def layer_premium(
     """E[min((X - attachment)+, limit) ** moment]. `limit` is the layer's width, and may be inf.
 
     The layer's variance is `layer_premium(..., moment=2) - layer_premium(...) ** 2`.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(layer_premium(stats.pareto(2), attachment=10, limit=10), 6))
+    0.05
     """
     power = checks.whole("moment", moment)
 
@@ -121,7 +147,14 @@ def limited_mean(model: Model, limit: ArrayLike) -> Values: ...
 @overload
 def limited_mean(model: Draws, limit: ArrayLike) -> xr.DataArray: ...
 def limited_mean(model: Draws | Model, limit: ArrayLike) -> xr.DataArray | Values:
-    """E[min(X, limit)]."""
+    """E[min(X, limit)].
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(limited_mean(stats.pareto(2), 10), 6))
+    1.9
+    """
 
     def compute(pricer: Pricer, limit: Floats) -> Floats:
         return pricer.layer(np.zeros_like(limit), limit)
@@ -134,7 +167,14 @@ def mean_excess(model: Model, retention: ArrayLike) -> Values: ...
 @overload
 def mean_excess(model: Draws, retention: ArrayLike) -> xr.DataArray: ...
 def mean_excess(model: Draws | Model, retention: ArrayLike) -> xr.DataArray | Values:
-    """E[X - retention | X > retention]. It is NaN, with a warning, where no loss is that large."""
+    """E[X - retention | X > retention]. It is NaN, with a warning, where no loss is that large.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(round(mean_excess(stats.expon(scale=500), 2000), 6))
+    500.0
+    """
 
     def compute(pricer: Pricer, retention: Floats) -> Floats:
         log_premium, log_survival = (
@@ -157,6 +197,15 @@ def table(
     A `Posterior` gives medians and a `Bootstrap` gives its fit's own values, each with the
     columns `VaR_lower`, `VaR_upper`, `TVaR_lower` and `TVaR_upper` of a central `interval`. Where
     some draws have no finite mean, `infinite_share` is their share. They are never dropped.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> print(table(stats.pareto(2), [0.99, 0.9999]).round(2))
+              VaR   TVaR
+    p
+    0.9900   10.0   20.0
+    0.9999  100.0  200.0
     """
     import pandas as pd
 

@@ -152,3 +152,18 @@ def test_a_regression_is_fitted_saved_and_priced(claims, capsys):
     assert "--at year=VALUE --at area=VALUE" in capsys.readouterr().err
     assert main([*claims[:4], "--formula", "log(year)"]) == 1
     assert f"line {2 + table.year.argmin()}" in capsys.readouterr().err
+
+
+def test_compile_leaves_no_kernel_out():
+    code = """
+import gc, numba
+from erlmix_dist.cli import main
+main(["compile"])
+kernels = [own for own in gc.get_objects() if type(own) is numba.core.registry.CPUDispatcher]
+for own in kernels:
+    if own.py_func.__module__.startswith("erlmix") and own.targetoptions.get("nogil"):
+        print(own.py_func.__name__, len(own.signatures))
+"""
+    counts = dict(line.split() for line in python("-c", code).stdout.splitlines()[1:])
+    assert len(counts) > 15
+    assert {name: count for name, count in counts.items() if count != "1"} == {}

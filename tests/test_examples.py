@@ -2,13 +2,16 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 import shlex
 
+import matplotlib.pyplot as plt
 import pytest
 from support import ROOT
 
+import erlmix_dist as ed
 from erlmix_dist.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -51,23 +54,28 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
             assert (f"\n{line[5:]}:" if line.startswith("make ") else line) in makefile
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "_distributions.erlang",
-        "_totals.sums",
-        "em._fitters.mixture",
-        "em._fitters.auto",
-        "diagnostics",
-        "risk",
-        "em._fitters.regression",
-        "diagnostics._regressions",
-        "treaty",
-        "_totals.layers",
-        "bayes._distributions.families",
-    ],
-)
+def public():
+    modules = [ed, *(getattr(ed, name) for name in ed._MODULES)]
+    return [getattr(module, name) for module in modules for name in module.__all__]
+
+
+def test_every_public_function_has_an_example():
+    functions = [own for own in public() if inspect.isfunction(own)]
+    assert len(functions) > 40
+    assert [own.__name__ for own in functions if ">>>" not in own.__doc__] == []
+
+
+def documented():
+    for folder in ("erlmix_dist", "em"):
+        for path in sorted((ROOT / folder).rglob("*.py")):
+            if ">>>" in path.read_text():
+                parts = path.relative_to(ROOT).with_suffix("").parts
+                yield ".".join(part for part in parts if part not in ("erlmix_dist", "__init__"))
+
+
+@pytest.mark.parametrize("name", list(documented()))
 def test_docstrings(name):
     module = importlib.import_module(f"erlmix_dist.{name}")
     result = doctest.testmod(module, optionflags=doctest.NORMALIZE_WHITESPACE)
+    plt.close("all")
     assert (result.failed, result.attempted > 0) == (0, True)

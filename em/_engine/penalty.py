@@ -25,6 +25,11 @@ def iscad_penalty(weights: ArrayLike, lam: float, order: int) -> Values:
 
     It uses their a = order / (order - lam) and eps = lam ** 1.5. The penalised log-likelihood is
     the log-likelihood minus n times the sum over the truncated weights.
+
+    Examples
+    --------
+    >>> print(iscad_penalty([0, 0.05, 0.5, 1], lam=0.1, order=5).round(3))
+    [0.    0.058 0.068 0.068]
     """
     values, lam = checks.floats("weights", weights), check_lam(lam)
     if not ((values >= 0) & (values <= 1)).all():

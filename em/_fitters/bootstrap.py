@@ -134,6 +134,13 @@ def bootstrap(
         as Dask.
     progress : bool
         Show a progress bar on standard error, if that is a terminal or a notebook.
+
+    Examples
+    --------
+    >>> from erlmix_dist import em, risk
+    >>> fit = em.fit(np.random.default_rng(0).gamma(3, 100, 300))
+    >>> risk.table(bootstrap(fit, 10, rng=1), 0.99).columns.tolist()
+    ['VaR', 'VaR_lower', 'VaR_upper', 'TVaR', 'TVaR_lower', 'TVaR_upper']
     """
     settings = (checks.whole("draws", draws), rng, n_jobs, progress)
     if isinstance(fit, Fit) or not hasattr(fit, "predict"):

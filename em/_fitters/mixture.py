@@ -199,6 +199,13 @@ def refit(
     tol, max_iter
         EM stops when a step changes the penalised log-likelihood by less than `tol`, or after
         `max_iter` steps. Newton steps shorten the way after every 200.
+
+    Examples
+    --------
+    >>> last_year = ErlangMixture([0.6, 0.4], [2, 12], 1.0)
+    >>> losses = 1.1 * last_year.rvs(size=5000, random_state=0)
+    >>> print(round(refit(losses, last_year).dist.theta, 1))
+    1.1
     """
     dist = start.dist if isinstance(start, Fit) else start
     if not isinstance(dist, ErlangMixture):

@@ -161,6 +161,14 @@ def yin_lin(
         As printed, every component below lam dies in the same step, so neighbours that share a
         mode take it with them. It warns when that has happened. "lightest" maximises the
         likelihood before each removal, and removes one component at a time.
+
+    Examples
+    --------
+    >>> from erlmix_dist import ErlangMixture
+    >>> losses = ErlangMixture([0.6, 0.4], [2, 30], 1.0).rvs(size=1000, random_state=0)
+    >>> fit = yin_lin(losses, max_stage=50, c=20, removal="lightest")
+    >>> print(round(fit.dist.mean()), fit.order < 5)
+    13 True
     """
     procedure = _Procedure(data, lower, upper, tol)
     settings: dict[str, Any] = {
@@ -227,6 +235,13 @@ def lee_lin(
 
     Plain EM runs from Tijms's start on the stages 1 to `max_stage`. The lightest component is then
     dropped for as long as the criterion falls. Stages are never adjusted.
+
+    Examples
+    --------
+    >>> from erlmix_dist import ErlangMixture
+    >>> losses = ErlangMixture([0.6, 0.4], [2, 30], 1.0).rvs(size=1000, random_state=0)
+    >>> lee_lin(losses, max_stage=10).order
+    2
     """
     procedure = _Procedure(data, lower, upper, tol)
     criterion, n = checks.choice("criterion", criterion, ("bic", "aic")), procedure.merged.n
@@ -254,6 +269,13 @@ def verbelen(
     For each spread s, EM starts from the stages s, 2s, ..., order * s. The stages are adjusted one
     step at a time, and the lightest component is dropped for as long as the criterion falls.
     `path` has the outcome for each spread, and the best is returned.
+
+    Examples
+    --------
+    >>> from erlmix_dist import ErlangMixture
+    >>> losses = ErlangMixture([0.6, 0.4], [2, 30], 1.0).rvs(size=1000, random_state=0)
+    >>> verbelen(losses, order=3, spreads=[2, 8], criterion="bic").order
+    2
     """
     procedure = _Procedure(data, lower, upper, tol)
     criterion, n = checks.choice("criterion", criterion, ("bic", "aic")), procedure.merged.n

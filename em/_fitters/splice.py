@@ -60,6 +60,14 @@ def fit_splice(
         every higher one. A threshold equal to `lower` fits a tail with no body.
     tail : {"gpd", "pareto"}
         "pareto" is the one-parameter tail (x / threshold) ** (-1 / xi).
+
+    Examples
+    --------
+    >>> from erlmix_dist import ErlangGPD
+    >>> truth = ErlangGPD([0.5, 0.5], [2, 7], 1.0, threshold=10, tail_prob=0.1, xi=0.4, sigma=3)
+    >>> dist = fit_splice(truth.rvs(size=20_000, random_state=0), threshold=10).dist
+    >>> print(dist.stages, round(dist.xi, 1))
+    [2 7] 0.4
     """
     criterion = checks.choice("criterion", criterion, ("bic", "aic"))
     tail = checks.choice("tail", tail, ("gpd", "pareto"))

@@ -98,6 +98,12 @@ class Observations:
     Notes
     -----
     Errors count rows from 0. The caller's arrays are copied and never changed.
+
+    Examples
+    --------
+    >>> claims = Observations([700, 1500, 5000], censored=[False, False, True], lower=500)
+    >>> print(claims.left, claims.right)
+    [ 700. 1500. 5000.] [ 700. 1500.   inf]
     """
 
     left: Floats

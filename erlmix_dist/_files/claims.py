@@ -103,7 +103,7 @@ def read_claims(
     Examples
     --------
     >>> import io
-    >>> text = "paid,excess,status\\n25000,500,Closed\\n800,500,Open\\n,500,Open\\n"
+    >>> text = "paid,excess,status\n25000,500,Closed\n800,500,Open\n,500,Open\n"
     >>> options = {"lower": "excess", "net": True, "censored": "status", "drop_missing": True}
     >>> claims = read_claims(io.StringIO(text), "paid", **options)
     >>> print(claims.left, claims.right)

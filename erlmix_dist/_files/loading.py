@@ -25,6 +25,16 @@ def load(
 
     A loaded fit has no data. Pass them as `data` for plots, the bootstrap and the posterior: they
     are checked against the saved log-likelihood. A regression takes them back by `with_data`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from erlmix_dist import em
+    >>> fit = em.fit([310, 450, 520, 700, 980, 1400])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/fit.json")
+    ...     print(load(f"{folder}/fit.json").bic == fit.bic)
+    True
     """
     file = Path(path).expanduser()
     with file.open("rb") as stream:

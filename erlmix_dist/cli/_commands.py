@@ -22,12 +22,15 @@ from erlmix_dist._support.warnings import FEW_REPLICATES, ConvergenceWarning, wa
 from erlmix_dist._support.writing import replacing, writable_target
 from erlmix_dist.cli._parser import REPLICATES
 from erlmix_dist.cli._printing import Tables, as_json, as_text
+from erlmix_dist.cli._warming import warm
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def run(options: Namespace, arguments: Sequence[str]) -> str:
     """The text for standard output."""
+    if options.command == "compile":
+        return warm(options.bayes)
     if options.command == "report":
         return _report(options, shlex.join(["erlmix", *arguments]))
     fit, tables = _fit(options) if options.command == "fit" else _risk(options)

@@ -220,6 +220,10 @@ def make_parser() -> argparse.ArgumentParser:
             "risk": "price a saved fit or posterior",
         }.items()
     )
+    warm = commands.add_parser(
+        "compile", help="compile now what a first run would, as for an image"
+    )
+    warm.add_argument("--bayes", action="store_true", help="PyMC's kernels too")
     risk.add_argument("file", help="what --save or --save-posterior wrote")
     for command, more, replicates in ((report, _add_prices, REPLICATES), (fit, _add_models, None)):
         _add_reading(command)

@@ -72,6 +72,12 @@ def density(
     """The fitted density over a histogram. On a log axis it is the density of the log loss.
 
     Point masses are left out of both, and marked along the bottom.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> density(fit).get_title()
+    'Density'
     """
     subject = Subject.of(fit, data)
     model, log = subject.model, subject.heavy if log is None else log
@@ -95,7 +101,14 @@ def density(
 def survival(
     fit: Plotted, ax: Axes | None = None, *, log: bool = False, data: Losses | None = None
 ) -> Axes:
-    """The fitted survival function against the data's, on log-log axes with `log=True`."""
+    """The fitted survival function against the data's, on log-log axes with `log=True`.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> survival(fit, log=True).get_title()
+    'Tail'
+    """
     subject = Subject.of(fit, data)
     ax = new_axes(ax, "Tail" if log else "Survival", "loss", "P(X > loss)", "xy" * log)
     (low, high), least = subject.span(log), 0.0
@@ -128,7 +141,14 @@ def _positions(estimate: Empirical) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pp(fit: Plotted, ax: Axes | None = None, *, data: Losses | None = None) -> Axes:
-    """The P-P plot, which shows the fit in the body."""
+    """The P-P plot, which shows the fit in the body.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> pp(fit).get_title()
+    'P-P'
+    """
     subject = Subject.of(fit, data)
     x, above = _positions(subject.estimate())
     ax = new_axes(ax, "P-P", "fitted probability", "observed probability")
@@ -141,7 +161,14 @@ def pp(fit: Plotted, ax: Axes | None = None, *, data: Losses | None = None) -> A
 def qq(
     fit: Plotted, ax: Axes | None = None, *, log: bool | None = None, data: Losses | None = None
 ) -> Axes:
-    """The Q-Q plot, which shows the fit in the tail."""
+    """The Q-Q plot, which shows the fit in the tail.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> qq(fit).get_title()
+    'Q-Q'
+    """
     subject = Subject.of(fit, data)
     (x, above), log = _positions(subject.estimate()), subject.heavy if log is None else log
     fitted = subject.isf(above)
@@ -161,6 +188,12 @@ def mean_excess(
 
     Where censoring hides the tail, or the fitted mean is infinite, both curves are for losses
     capped where the data end.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> mean_excess(fit).get_title()
+    'Mean excess'
     """
     subject = Subject.of(fit, data)
     model, log = subject.model, subject.heavy if log is None else log
@@ -205,6 +238,12 @@ def threshold_profile(fit: Fit, ax: Axes | None = None, *, column: str = "criter
     """A column of a splice's `profile`, such as "criterion", "xi" or "TVaR", by threshold.
 
     A stable threshold has no criterion, so xi is shown, with its standard error.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> threshold_profile(fit).get_title()
+    'Threshold profile'
     """
     if not provenance(fit).profile:
         raise ValueError("Only a fit with a threshold has a threshold profile.")
@@ -231,7 +270,14 @@ def threshold_profile(fit: Fit, ax: Axes | None = None, *, column: str = "criter
 
 
 def criterion(fit: Fit, ax: Axes | None = None) -> Axes:
-    """The criterion of the candidates in `fit.path`, by order."""
+    """The criterion of the candidates in `fit.path`, by order.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> criterion(fit).get_title()
+    'AIC by order'
+    """
     path, name = fit.path, fit.criterion
     if path.empty:
         raise ValueError("This fit has no Erlang body, so no orders were compared.")
@@ -250,7 +296,13 @@ def criterion(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def iscad_penalty(lam: float | Fit = 0.2, order: int = 5, ax: Axes | None = None) -> Axes:
-    """The iSCAD penalty of one weight, for a threshold and an order or for a fit's own."""
+    """The iSCAD penalty of one weight, for a threshold and an order or for a fit's own.
+
+    Examples
+    --------
+    >>> iscad_penalty(0.1, order=5).get_title()
+    'iSCAD penalty'
+    """
     if isinstance(lam, Fit):
         return iscad_penalty(lam.lam, lam.order, ax)
     weights = np.linspace(0, min(3 * lam, 1.0) or 1.0, 400)
@@ -273,6 +325,12 @@ def risk_curve(
 
     The levels run from 50% to where about one loss in the data lies beyond. Infinite values leave
     a gap.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> risk_curve(fit, measure="TVaR").get_title()
+    'TVaR by level'
     """
     tail = checks.choice("measure", measure, ("var", "tvar")) == "tvar"
     if not (draws is None or isinstance(draws, Draws)):
@@ -319,6 +377,12 @@ def overview(
 
     They are the density, the tail, Q-Q, mean excess, the choice of threshold or order (or else
     P-P), and VaR.
+
+    Examples
+    --------
+    >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 300))
+    >>> overview(fit).shape
+    (2, 3)
     """
     subject = Subject.of(fit, data)
     subject.estimate()

@@ -24,7 +24,16 @@ _MOST_DOTS = 4000
 def relativities(
     regression: Regression | RegressionDraws, ax: Axes | None = None, *, interval: float = 0.95
 ) -> Axes:
-    """Each term's relativity with its interval, without the intercept."""
+    """Each term's relativity with its interval, without the intercept.
+
+    Examples
+    --------
+    >>> from erlmix_dist import em
+    >>> age = np.arange(300) % 60
+    >>> losses = 1.01**age * np.random.default_rng(0).gamma(4, 250, 300)
+    >>> regression = em.fit_regression(losses, {"age": age}, "age")
+    >>> ax = relativities(regression)
+    """
     if not isinstance(regression, Regression | RegressionDraws):
         raise TypeError(f"This plot needs a regression, not {type(regression).__name__}.")
     table = regression.table(interval).drop(index="Intercept", errors="ignore")
@@ -64,6 +73,15 @@ def residuals(regression: Regression, ax: Axes | None = None, *, by: Any = None)
     They are drawn against the fitted scale, or `by` a column of the formula, or `by` any values
     with one for each row. If the model is right, they are standard normal everywhere. For the shape
     of Z, pass the regression to `overview`, `qq` or any other plot of a fit.
+
+    Examples
+    --------
+    >>> from erlmix_dist import em
+    >>> age = np.arange(300) % 60
+    >>> losses = 1.01**age * np.random.default_rng(0).gamma(4, 250, 300)
+    >>> regression = em.fit_regression(losses, {"age": age}, "age")
+    >>> residuals(regression, by="age").get_xlabel()
+    'age'
     """
     if not isinstance(regression, Regression):
         raise TypeError(f"This plot needs a regression, not {type(regression).__name__}.")

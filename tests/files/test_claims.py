@@ -306,3 +306,11 @@ def test_errors_far_down_a_large_file_name_their_line(read):
     rows[10], rows[20_000], rows[25_000] = "", ";;", "b;1.5;x"
     with pytest.raises(ValueError, match=r"'1.5' on line 25002 and '1,5' on line 2"):
         read("\r\n".join(["id;loss;note", *rows]))
+
+
+def test_a_slip_in_a_value_is_not_left_out():
+    text = "paid,line\n100,motor\n200,motor.\n300,home\n"
+    with pytest.raises(ValueError, match=r"'motor\.' on line 3 may be a slip"):
+        ed.read_claims(io.StringIO(text), "paid", where={"line": "motor"})
+    both = ed.read_claims(io.StringIO(text), "paid", where={"line": ["motor", "motor."]})
+    assert both.left.tolist() == [100, 200]

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate
 from support import MASSES, every_kind, full_model, mp_moment, scipy_functions, scipy_loglik
 
 import erlmix_dist as ed

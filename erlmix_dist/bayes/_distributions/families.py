@@ -168,6 +168,16 @@ class ErlangGPD(Continuous):
     threshold, tail_prob, xi, sigma : tensor_like
         Each may vary by row. The density jumps at the threshold, so NUTS needs that one fixed.
         A threshold equal to `lower`, with `tail_prob` 1, is a plain GPD.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> tail = {"threshold": 10, "tail_prob": 0.1, "sigma": 3}
+    >>> with pm.Model() as model:
+    ...     xi = pm.Normal("xi", 0.4, 0.25)
+    ...     loss = ErlangGPD("loss", [0.5, 0.5], [2, 7], 1.0, xi=xi, **tail, observed=[3, 8, 25])
+    >>> model.observed_RVs
+    [loss]
     """
 
     rv_type = ErlangGPDRV
@@ -225,6 +235,16 @@ def observe(
     observations : Observations, or exact values
     dims : optional
         The name of the rows' dimension.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> from erlmix_dist import Observations
+    >>> bands = Observations.from_intervals([0, 5], [5, 20], counts=[9, 7])
+    >>> with pm.Model() as model:
+    ...     loss = observe("loss", ErlangMixture.dist([1], [2], pm.LogNormal("theta")), bands)
+    >>> model.observed_RVs
+    [loss]
     """
     data, parameters = as_observations(observations), parameters_of(dist)
     if dist.ndim > 1 or dist.type.shape not in ((), (1,), (None,), (len(data),)):

@@ -48,6 +48,12 @@ def compare(
     `empirical`. Parameters are given the fit's stages and threshold, without which they have no
     meaning. Risk measures are pooled if the posterior is. Where some draws have no finite mean, a
     last row gives their share.
+
+    Examples
+    --------
+    >>> from erlmix_dist import bayes, em
+    >>> fit = em.fit(np.random.default_rng(0).gamma(3, 100, 300))
+    >>> table = compare(fit, bayes.sample(fit, random_seed=1, progressbar=False))
     """
     if not (isinstance(fit, Fit) and isinstance(posterior, Posterior)):
         raise TypeError("compare takes a Fit and then its Posterior.")

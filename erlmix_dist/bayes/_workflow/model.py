@@ -188,6 +188,13 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     fit : Fit
     priors : dict, optional
         Unnamed variables that replace the priors above, such as `{"xi": pm.Normal.dist(0.5, 0.1)}`.
+
+    Examples
+    --------
+    >>> from erlmix_dist import em
+    >>> fit = em.fit(np.random.default_rng(0).gamma(3, 100, 300))
+    >>> model(fit, priors={"theta": pm.Gamma.dist(mu=100, sigma=20)}).free_RVs
+    [theta]
     """
     data = require_fit(fit, "bayes.model")
     with pm.Model(coords={"row": np.arange(len(data))}) as built:
