@@ -100,6 +100,8 @@ def maximised(rows: Rows, xi_penalty: bool, doubt: Doubt) -> tuple[Estimates, Ma
     slopes, smooth = rows.rough_slopes(), replace(rows, data=_untied(rows))
     if rows.counts @ rows.scaled < slopes.size + 3:
         raise ValueError(f"{slopes.size + 1} coefficients need more losses than these data have.")
+    # Slopes that are off by two standard errors blur Z enough to buy it a needless component.
+    settled = np.clip(2 / math.sqrt(rows.counts.sum()), 0.03, 0.1)
     for _ in range(_ROUNDS):
         residuals = coarsened(smooth.residuals(rows.basis.columns @ slopes + rows.offset))
         with silence():
@@ -107,7 +109,7 @@ def maximised(rows: Rows, xi_penalty: bool, doubt: Doubt) -> tuple[Estimates, Ma
         estimates = Estimates(rows, Shape.of(model, doubt.usual_xi if xi_penalty else None))
         found = estimates.maximum(estimates.start(slopes))
         before, slopes = slopes, estimates.split(found.point)[0]
-        if np.linalg.norm(slopes - before) < 0.1 * estimates.spread(found.point):
+        if np.linalg.norm(slopes - before) < settled * estimates.spread(found.point):
             break
     return estimates, found
 

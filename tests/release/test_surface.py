@@ -16,6 +16,7 @@ import pytest
 
 import erlmix_dist as ed
 from erlmix_dist import bayes, cli, em
+from erlmix_dist.cli._parser import make_parser
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 MODULES = ["", ".bayes", ".diagnostics", ".em", ".plots", ".risk"]
@@ -64,7 +65,7 @@ def names():
 
 
 def flags():
-    commands = next(a for a in cli._parser()._actions if a.dest == "command").choices
+    commands = next(a for a in make_parser()._actions if a.dest == "command").choices
     return {
         f"{command} {flag}": [action.nargs, repr(action.default), action.required]
         for command, parser in commands.items()

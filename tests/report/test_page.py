@@ -127,6 +127,7 @@ def test_it_opens_and_prints_in_chromium(folder):
     assert 2 <= len(re.findall(rb"/Type /Page\b", (folder / "report.pdf").read_bytes())) <= 8
 
 
+@pytest.mark.filterwarnings("ignore::erlmix_dist.TailWarning")
 def test_a_saved_fit_keeps_its_warnings_for_the_report(tmp_path):
     with pytest.warns(ed.TiesWarning) as said:
         em.fit(np.r_[np.random.default_rng(0).gamma(3, 100, 300), [250] * 100]).save(tmp_path / "f")

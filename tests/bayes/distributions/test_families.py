@@ -116,9 +116,8 @@ def test_shapes():
     assert len(set(pm.draw(pymc_splice(shape=5)))) == 5
 
 
-@pytest.mark.parametrize("xi", [-0.1, -1e-9, 0.0, 1e-4, 0.6])
 @pytest.mark.parametrize("kind", ["observe", "stock"])
-def test_gradients_match_differences(xi, kind):
+def test_gradients_match_differences(kind):
     v = pt.dvector("v")
     weights = pt.special.softmax(v[:2])
     tail = {"threshold": v[3], "tail_prob": v[4], "xi": v[5], "sigma": v[6]}
@@ -135,10 +134,11 @@ def test_gradients_match_differences(xi, kind):
         rv = pm.Censored.dist(inner, [0, 0, 0, 0, 2], [25, np.inf, 8, np.inf, 8])
         logp = pm.logp(rv, pt.stack([25, 3 * v[8], 8, 14 * v[8], 2])).sum()
     both = pytensor.function([v], [logp, pytensor.grad(logp, v)])
-    at = np.array([0.1, -0.2, 1.1, 10.01, 0.12, xi, 3.2, 1.0, 1.0])
-    differences = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(9)]
-    assert np.isfinite(differences).all()
-    assert_allclose(both(at)[1], differences, rtol=1e-5, atol=1e-5)
+    for xi in (-0.1, -1e-9, 0.0, 1e-4, 0.6):
+        at = np.array([0.1, -0.2, 1.1, 10.01, 0.12, xi, 3.2, 1.0, 1.0])
+        differences = [(both(at + h)[0] - both(at - h)[0]) / 2e-6 for h in 1e-6 * np.eye(9)]
+        assert np.isfinite(differences).all()
+        assert_allclose(both(at)[1], differences, rtol=1e-5, atol=1e-5)
 
 
 def test_observe_gives_the_exact_likelihood():

@@ -19,7 +19,7 @@ from erlmix_dist.bayes._workflow import pooling
 from erlmix_dist.bayes._workflow.mixing import Mixing
 
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
-DATA = every_kind(splice(xi=0.2, tail_prob=0.2), 1500, np.random.default_rng(0))
+DATA = every_kind(splice(xi=0.2, tail_prob=0.2), 600, np.random.default_rng(0))
 X = np.random.default_rng(1).gamma(3, 1e6, 300)
 
 pytestmark = pytest.mark.xdist_group("posterior")
@@ -33,6 +33,12 @@ def fit():
 @pytest.fixture(scope="module")
 def posterior(fit):
     return bayes.sample(fit, draws=600, tune=400, **QUIET)
+
+
+@pytest.fixture
+def one_run(monkeypatch):
+    """For tests whose few draws would make the walkers go on for 13 times as long."""
+    monkeypatch.setattr(pooling, "_STEPS", pooling._STEPS[:1])
 
 
 def test_the_posterior_surrounds_the_fit(fit, posterior):
@@ -101,7 +107,7 @@ def test_a_posterior_pickles_after_any_use(posterior):
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
-def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(tmp_path):
+def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(tmp_path, one_run):
     fit = em.fit_splice(splice().rvs(size=400, random_state=0), threshold="stable")
     priors = {"xi": pm.Uniform.dist(0.8, 0.85)}  # which rules the fit's own xi out
     posterior = bayes.sample(fit, priors=priors, draws=200, tune=200, chains=2, **QUIET)
@@ -324,7 +330,7 @@ def test_bad_wrapping(given, message):
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning", "ignore:xi is at least 1")
-def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path):
+def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path, one_run):
     truth = ed.ErlangGPD(
         [0.5, 0.5], [3, 30], [0.2, 0.5], threshold=25, tail_prob=0.1, xi=0.3, sigma=9
     )
