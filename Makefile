@@ -1,3 +1,4 @@
+export PIP_DISABLE_PIP_VERSION_CHECK = 1
 PYTHON ?= python3
 VENV ?= .venv
 DATA ?= ../shared/data
@@ -12,6 +13,8 @@ test: $(VENV)/.test
 
 speed: $(VENV)/.benchmarks
 	$(VENV)/bin/python benchmarks/speed.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/first_run.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/reading.py
 	$(VENV)/bin/python benchmarks/recorded.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/totals.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/regression.py --data $(DATA)
@@ -36,5 +39,5 @@ $(VENV)/bin/python:
 
 # Each extra in pyproject.toml is installed once.
 $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install -q -e ".[$*]"
+	$(VENV)/bin/pip install -q --no-compile -e ".[$*]"
 	touch $@

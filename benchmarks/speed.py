@@ -9,6 +9,7 @@ import time
 from functools import cache, partial
 
 import numpy as np
+import pandas as pd
 from common import SOA_STAGES, fastest, run, show, unit
 from real_data import read_real
 from scipy import stats
@@ -59,8 +60,15 @@ def fits(options):
         "a lognormal": rng.lognormal(size=10**7),
     }
     works = [
-        ("Whole SOA fit", 2, partial(em.fit, soa, lower=25_000)),
-        ("Danish splice, automatic threshold", 10, partial(em.fit_splice, danish, lower=1)),
+        ("`em.fit_auto`, SOA claims", 6, partial(em.fit_auto, soa, lower=25_000)),
+        ("`em.fit_auto`, Danish losses", 3, partial(em.fit_auto, danish, lower=1)),
+        (
+            "`em.fit_auto`, ten million lognormal rows",
+            40,
+            partial(em.fit_auto, many["a lognormal"]),
+        ),
+        ("`em.fit_splice`, Danish losses", 10, partial(em.fit_splice, danish, lower=1)),
+        ("`em.fit`, SOA claims", 1.5, partial(em.fit, soa, lower=25_000)),
         *((f"Ten million rows from {name}", 40, partial(em.fit, x)) for name, x in many.items()),
     ]
     for rows, distinct in ((100_000, False), (25_000, True), (100_000, True), (400_000, True)):
@@ -148,33 +156,21 @@ def distributions(options):
     show("Times faster than scipy.stats.Mixture on a million points (targets 1, 5 and 1)", rows)
 
 
-def command_line(options):
-    def call(*arguments, **env):
-        command = [sys.executable, *arguments]
-        return subprocess.run(command, capture_output=True, check=True, env={**os.environ, **env})
+def lognormal_mixtures(options):
+    from sklearn.mixture import GaussianMixture
 
-    fit = (
-        "-m",
-        "erlmix_dist",
-        "fit",
-        options.data / "danish.csv",
-        "--column",
-        "loss",
-        "--lower",
-        "1",
-    )
-    ours, imports = fastest(
-        partial(call, *fit), partial(call, "-c", "import scipy.stats, pandas"), repeat=7
-    )
-    with tempfile.TemporaryDirectory() as empty:
-        start = time.perf_counter()
-        said = b"compiling" in call(*fit, NUMBA_CACHE_DIR=empty).stderr
-        first = time.perf_counter() - start
+    def theirs(logs):
+        fits = [GaussianMixture(order, random_state=0).fit(logs) for order in range(1, 7)]
+        return min(fits, key=lambda fit: fit.bic(logs))
+
+    folder, ratios = options.data / "portfolios", []
+    for portfolio in pd.read_csv(folder / "index.csv").itertuples():
+        x = pd.read_csv(folder / f"{portfolio.name}.csv").loss.to_numpy(float)
+        ours = partial(em.fit_auto, x, lower=portfolio.lower)
+        ratios.append(np.divide(*fastest(ours, partial(theirs, np.log(x[x > 0, None])), repeat=3)))
     print(
-        f"\n`erlmix fit` on the Danish file takes {ours / imports:.2f} times the import of "
-        f"scipy.stats "
-        f"and pandas (target 2). The first run takes {first:.0f} s, {first / imports:.0f} times; "
-        f"it says that it is compiling: {said}."
+        f"\nem.fit_auto over GaussianMixture on {len(ratios)} portfolios: median "
+        f"{np.median(ratios):.2f} (target 1), from {min(ratios):.2f} to {max(ratios):.2f}."
     )
 
 
@@ -300,7 +296,7 @@ if __name__ == "__main__":
         fits,
         methods,
         distributions,
-        command_line,
+        lognormal_mixtures,
         plotting,
         aggregate,
         gradients,

@@ -1,4 +1,4 @@
-"""A regression as plain JSON. docs/command-line.md describes the format."""
+"""A regression as plain JSON. docs/saved-files.md describes the format."""
 
 import json
 from collections.abc import Callable

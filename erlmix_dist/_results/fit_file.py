@@ -1,4 +1,4 @@
-"""A `Fit` as plain JSON. docs/command-line.md describes the format."""
+"""A `Fit` as plain JSON. docs/saved-files.md describes the format."""
 
 import hashlib
 import json

@@ -1,4 +1,4 @@
-"""A posterior in ArviZ's NetCDF format. docs/command-line.md describes the extra groups."""
+"""A posterior in ArviZ's NetCDF format. docs/saved-files.md describes the extra groups."""
 
 import json
 import os
