@@ -252,8 +252,8 @@ class _Chooser:
         if alone is None or self._score(splice) < self._score(alone):
             return splice
         reason = (
-            "One GPD describes all the losses: its xi agrees with that above each of "
-            f"{len(ladder.rungs)} thresholds (see .profile), and a body would not improve AIC."
+            "One GPD describes all the losses: its xi agrees with that above each threshold "
+            "tried (see .profile), and a body would not improve AIC."
         )
         return replace(_noted(alone, reason), profile=Ladder([whole, *ladder.rungs]).profile())
 

@@ -165,11 +165,13 @@ def coarsened(residuals: Observations) -> MergedRows:
 
 def _origin(predictor: Predictor, rows: Rows, xi_penalty: bool) -> Provenance:
     shape, merged = replace(predictor.shapes, masses=None), merged_rows(rows.data)
-    residuals = rows.residuals(rows.matrix @ predictor.coefficients[0] + rows.offset)
+    log_scales = rows.matrix @ predictor.coefficients[0] + rows.offset
+    residuals = rows.residuals(log_scales)
     horizon, open_ended, _ = data_reach(shape, coarsened(residuals))
     notes = (*rows.data.notes, *notes_on_masses(merged, predictor.shapes))
     notes += _notes_on_shape(shape, residuals, xi_penalty)
-    return Provenance({"xi_penalty": xi_penalty}, (), (), horizon, open_ended, merged.cap, notes)
+    settings = {"xi_penalty": xi_penalty, "log_scales": (log_scales.min(), log_scales.max())}
+    return Provenance(settings, (), (), horizon, open_ended, merged.cap, notes)
 
 
 def _notes_on_shape(shape: LossModel, residuals: Observations, xi_penalty: bool) -> tuple[str, ...]:

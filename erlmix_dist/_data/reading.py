@@ -19,6 +19,7 @@ class Reading:
     lines: Ints  # of each row that was kept
     passed_over: Mapping[str, int]  # rows that held no claim, by kind
     notes: tuple[str, ...]  # claims that were left out, and changes to the amounts
+    warnings: tuple[str, ...]
     covariates: Any = None
 
 

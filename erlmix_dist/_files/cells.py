@@ -182,6 +182,10 @@ class Column:
         self._refuse(np.isnan(found), "1/0, yes/no, TRUE/FALSE or Open/Closed", remedy)
         return found == 1
 
+    def is_status(self) -> bool:
+        """Whether it says Open or Closed anywhere."""
+        return bool(self._among(list(spelling.STATES)).any()) and not self._is_numeric
+
     def holds(self, values: Collection[Any]) -> Flags:
         """Where it has one of these values, each of which must occur."""
 

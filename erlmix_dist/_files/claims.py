@@ -17,6 +17,7 @@ from erlmix_dist._files.terms import Basis, check_trend, observations_of
 from erlmix_dist._files.totals import refuse_totals
 from erlmix_dist._support.checks import RowError
 from erlmix_dist._support.types import Flags, Floats
+from erlmix_dist._support.warnings import overheard
 
 Source = str | os.PathLike[str] | IO[Any] | Any  # or a pandas or polars DataFrame
 Amounts = str | float | None  # a column's name, or one number for every row
@@ -70,8 +71,8 @@ def read_claims(
     lower, upper, counts, resolution : a column's name or a number
         As for `Observations`. An empty `upper` means no bound.
     limit : a column's name or a number
-        The policy limit: an amount that reaches it is censored. An empty cell means no limit. If
-        there are flags too, they decide.
+        The policy limit: an amount that reaches it is censored. An empty cell means no limit. Flags
+        of yes and no overrule it, with a warning. A status such as Closed does not.
     censored, uncensored : a column's name, or "name=value"
         Flags that are true where the amount is only a lower bound, or where it is not. Open is
         censored, and Closed is not, under either.
@@ -122,7 +123,8 @@ def read_claims(
         claims = _Claims(table, options)
         check_header(table, layout)
         claims.read()
-        data, covariates_read = claims.observations(basis), claims.covariates()
+        with overheard() as heard:
+            data, covariates_read = claims.observations(basis), claims.covariates()
     except RowError as error:
         raise by_line(error, name, table.unit, claims.lines) from None
     except ValueError as error:
@@ -136,7 +138,7 @@ def read_claims(
         for key, own in options.items()
         if key not in ("path", "source") and repr(own) != repr(defaults.get(key))
     }
-    found = (claims.lines, claims.passed_over, tuple(claims.notes), covariates_read)
+    found = (claims.lines, claims.passed_over, tuple(claims.notes), tuple(heard), covariates_read)
     reading = Reading(name, sha256, given, table.unit, *found)
     return as_read(data, reading, claims.factors)
 
@@ -246,18 +248,25 @@ class _Claims:
         for key, column in columns.items():
             both = column.readings(unlimited=key in ("upper", "limit", "right"))
             remedy = "--drop-missing leaves out every row with no amount." * (key == "column")
-            found[key] = both, column.mark(both, self.options["decimal"], remedy)
+            try:
+                found[key] = both, column.mark(both, self.options["decimal"], remedy)
+            except ValueError:
+                if found:  # a total has no deductible or limit, and that is the better message
+                    self._refuse_totals(np.fmax(*found["column"][0]))
+                raise
         self._marks = {mark for _, mark in found.values()}
         values = {key: columns[key].numbers(*found.pop(key), self._marks_near) for key in columns}
         refuse_mixed_currencies(list(columns.values()))
         return {key: self.options[key] for key in _AMOUNTS} | values
 
+    def _refuse_totals(self, amounts: Floats) -> None:
+        kept = set(self.options["keep_lines"])
+        refuse_totals(self.table, amounts, self.lines, self._breaks, kept)
+
     def observations(self, basis: Basis) -> Observations:
         """Before any trend, for which it sets `factors`."""
         options, values, (flag, _, value) = self.options, self._amounts(), self._flag()
-        refuse_totals(
-            self.table, values["column"], self.lines, self._breaks, set(options["keep_lines"])
-        )
+        self._refuse_totals(values["column"])
         censored, when = None, flag == "censored"
         if column := self.columns.get(flag):
             censored = column.censored(when) if value is None else column.holds([value]) == when
@@ -269,7 +278,8 @@ class _Claims:
             self.notes.append(
                 f"Amounts and bounds were trended to {year:g}, at {100 * rate:g}% a year."
             )
-        return observations_of(values, censored, basis)
+        is_status = value is not None or bool(column and column.is_status())
+        return observations_of(values, censored, basis, is_status)
 
     def covariates(self) -> Any:
         """A pandas frame, or None if none was asked for."""

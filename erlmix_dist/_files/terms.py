@@ -9,6 +9,7 @@ from erlmix_dist._data.observations import Observations
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import same
 from erlmix_dist._support.types import Flags, Floats
+from erlmix_dist._support.warnings import TiesWarning, warn
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,13 @@ def _from_the_ground(amounts: Floats, deductibles: Floats) -> Floats:
     return amounts + deductibles
 
 
-def observations_of(values: dict[str, Any], censored: Flags | None, basis: Basis) -> Observations:
-    """`values` has a column, a number or None for each option that gives amounts."""
+def observations_of(
+    values: dict[str, Any], censored: Flags | None, basis: Basis, is_status: bool
+) -> Observations:
+    """`values` has a column, a number or None for each option that gives amounts.
+
+    If the flags are a claim's status, one that was closed at its limit is still censored.
+    """
     column, limit, right = values["column"], values["limit"], values["right"]
     rest = {name: values[name] for name in ("lower", "upper", "counts")}
     lower = np.broadcast_to(
@@ -63,11 +69,19 @@ def observations_of(values: dict[str, Any], censored: Flags | None, basis: Basis
             lower.any() and not basis.limit_on_payment
         )
         checks.refuse_rows(
-            ~(column <= limits) & (censored is None or censored),
+            ~(column <= limits) & (censored is None or is_status or censored),
             lambda i: f"The amount {column[i]:.10g} is above its limit {limits[i]:.10g}",
-            f"{hint}If it is known in full, say which rows are censored with --censored.",
+            f"{hint}If it is known in full, say which rows are censored by a column of 1 and 0.",
         )
-        censored = column == limits if censored is None else censored
+        if censored is None or is_status:
+            censored = (column == limits) | unknown
+        elif overruled := np.count_nonzero((column == limits) & ~censored):
+            warn(
+                f"The flags say that {overruled:,} of the amounts that equal their limit are whole "
+                "losses. If the limit capped them, high layers will be priced far too low: flag "
+                "them as censored too. For flags that mark open claims, give --censored NAME=1.",
+                TiesWarning,
+            )
     return Observations(column, censored=censored, resolution=values["resolution"], **rest)
 
 

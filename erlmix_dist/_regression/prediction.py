@@ -89,6 +89,14 @@ class Predictor:
                 "that, only the model's shape says how many losses there are.",
                 TailWarning,
             )
+        least, most = self.origin.settings.get("log_scales", (-np.inf, np.inf))
+        middle = np.median(log_scales, axis=0) if len(log_scales) > 1 else log_scales[0]
+        if (beyond := np.maximum(least - middle, middle - most)).max() > np.log(10):
+            warn(
+                f"The covariates of row {beyond.argmax()} give a scale that is over ten times "
+                "beyond that of any row in the data. Check their units.",
+                TailWarning,
+            )
         usual = float(np.exp(np.median(log_scales)))
         origin = replace(self.origin, horizon=usual * self.origin.horizon)
         rows = {"row": frame.index.to_flat_index().to_numpy()} if len(frame) > 1 else {}

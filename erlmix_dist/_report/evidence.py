@@ -58,10 +58,9 @@ def _comparison(fit: Fit) -> list[Block]:
     gains = table.held_out - table.held_out.iloc[0]
     ahead = gains.index[gains > 0].tolist()
     verdict = (
-        f"On those claims it is behind: {', '.join(ahead)}."
-        if ahead
-        else "No curve is ahead of it."
+        f"These curves did better than this fit: {', '.join(ahead)}. A gap below 2 says little."
     )
+    verdict = verdict if ahead else "No curve did better than this fit."
     verdict = "That failed for this fit." if gains.isna().all() else verdict
     rows = [
         [

@@ -35,7 +35,7 @@ def report(
     fit: Fit,
     path: str | os.PathLike[str],
     *,
-    draws: Draws | int = 200,
+    draws: Draws | int | None = 200,
     levels: ArrayLike = (0.9, 0.95, 0.99, 0.995),
     limits: ArrayLike | None = None,
     layers: Layer | Sequence[Layer] = (),
@@ -87,7 +87,7 @@ def write_report(
     fit: Fit,
     path: str | os.PathLike[str],
     request: prices.Request,
-    draws: Draws | int,
+    draws: Draws | int | None,
     title: str | None,
     rng: Seed,
     n_jobs: int | None,
@@ -106,6 +106,7 @@ def write_report(
         drawn = _draws_of(fit, draws, rng, n_jobs)
         priced, judged = prices.sections(fit, drawn, request), evidence.sections(fit, drawn)
     said = [
+        *(reading.warnings if reading else ()),
         *provenance(fit).warnings,
         *(draws._warnings() if isinstance(draws, Draws) else ()),
         *heard,
@@ -127,7 +128,7 @@ def write_report(
     return target
 
 
-def _draws_of(fit: Fit, draws: Draws | int, rng: Seed, n_jobs: int | None) -> Draws | None:
+def _draws_of(fit: Fit, draws: Draws | int | None, rng: Seed, n_jobs: int | None) -> Draws | None:
     if isinstance(draws, Draws):
         own = getattr(draws, "fit", None)
         if own is None or (own.method, own.n, own.loglik) != (fit.method, fit.n, fit.loglik):
@@ -136,7 +137,7 @@ def _draws_of(fit: Fit, draws: Draws | int, rng: Seed, n_jobs: int | None) -> Dr
             draws._priceable().upper != fit.dist.upper
         ).any():
             raise ValueError("These draws were truncated afterwards: use the original posterior.")
-    elif checks.whole("draws", draws, least=0) and fit.data is not None:
+    elif draws is not None and checks.whole("draws", draws, least=0) and fit.data is not None:
         draws = em.bootstrap(fit, draws, rng=rng, n_jobs=n_jobs)
     else:
         return None
@@ -179,13 +180,14 @@ def _model(fit: Fit) -> list[Block]:
     else:
         share = np.exp(model.logsf(dist.threshold)).item()
         words = (
-            f"Losses up to {html.figure(dist.threshold)} follow {curves}. The {share:.1%} above "
-            "that follow a generalised Pareto distribution (GPD)."
+            f"Losses up to {html.figure(dist.threshold)} follow {curves}. The {share:.1%} of all "
+            "that are larger follow a generalised Pareto distribution (GPD)."
         )
     if model.tail is not None:
         words += f" Its shape xi is {dist.xi:.2f}: the higher that is, the heavier the tail."
     if dist.atoms:
-        words += f" Exact amounts (point masses) take {sum(dist.atoms.values()):.1%} of all losses."
+        held = f"Exact amounts (point masses) take {sum(dist.atoms.values()):.1%} of all losses."
+        words = f"{held} Other l{words[1:]}"
     if dist.lower > 0 or dist.upper < np.inf:
         top = f" and {dist.upper:,.10g} or less" * bool(dist.upper < np.inf)
         words += f" Every figure here is for a loss that is {dist.lower:,.10g} or more{top}."

@@ -26,13 +26,17 @@ from erlmix_dist._totals.layers import Layer, has_annual_terms, tower_of
 from erlmix_dist._totals.sums import compound
 
 _MOST_LIMITS = 8  # that are chosen for the user
+_GROUND_UP = (
+    "A loss is counted from the ground up: no policy's own deductible is taken off, and no "
+    "policy's own limit caps it. Layers attach to that amount."
+)
 _NAMES = {
     "limit_factor": "limit factor",
     "expected_loss": "expected loss",
     "p_attach": "chance that it pays",
     "p_exhaust": "chance that it is used up",
     "premium": "pure premium",
-    "infinite_share": "draws with no finite mean",
+    "infinite_share": "share of draws with no finite mean",
 }
 
 
@@ -101,7 +105,8 @@ def _round_limits(fit: Fit) -> Floats:
     dist, origin = fit.dist, provenance(fit)
     start, above = dist.lower, dist.sf(dist.lower)
     low, top = dist.isf(above / 4), dist.isf(above / max(fit.n, 8))
-    top = max(low, min(top, origin.horizon, origin.cap or math.inf))
+    if start < (end := min(origin.horizon, origin.cap or math.inf)) < top:
+        top, low = end, min(low, dist.isf((above + dist.sf(end)) / 2))
     powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(top)) + 1)
     for steps in ([1, 2, 5], [1]):
         amounts = np.outer(powers, steps).ravel()
@@ -116,6 +121,8 @@ def _round_limits(fit: Fit) -> Floats:
 
 
 def _table(frame: pd.DataFrame) -> Block:
+    if "infinite_share" in frame:
+        frame = frame.assign(infinite_share=frame.infinite_share.map("{:.1%}".format))
     table = table_of(frame)
     return table._replace(head=[_NAMES.get(name, name) for name in table.head])
 
@@ -146,7 +153,7 @@ def sections(fit: Fit, draws: Draws | None, request: Request) -> dict[str, list[
     factors = factors.drop(columns=factors.filter(like="deductible_credit").columns)
     lower = f", less the first {fit.dist.lower:,.10g}" * bool(fit.dist.lower)
     claim: list[Block] = [
-        Paragraph(_on_intervals(draws)),
+        Paragraph(f"{_GROUND_UP} {_on_intervals(draws)}"),
         Heading("VaR and TVaR"),
         Paragraph(
             "VaR is the amount that a loss stays within at that level. TVaR is the mean of the "
@@ -196,25 +203,30 @@ def _terms(layer: Layer) -> str:
     if layer.reinstatements is not None:
         rates = ", ".join(f"{100 * rate:g}%" for rate in layer.reinstatements)
         terms.append(f"reinstatements at {rates}" if rates else "no reinstatement")
-    return f"{layer} has {' and '.join(terms) or 'free and unlimited reinstatements'}."
+    return f"{layer} has {' and '.join(terms) or 'no annual limit'}."
 
 
 def _year(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
     model, count = fit if draws is None else draws, request.count
     if request.years is None:
-        words = f"The yearly number of losses is {_describe_count(count)}, as given."
+        mean, variance = map(figure, count.stats())
+        words = f"The yearly number of losses was given, with mean {mean} and variance {variance}."
     else:
         rates = np.asarray(treaty.yearly_rate(model, request.years, data=fit.data))
         count = stats.poisson(rates if rates.ndim else float(rates))
-        words = (
-            f"The yearly number of losses is Poisson with mean {figure(np.median(rates))}: those "
-            f"of {request.years:g} years, with any that the rows' own deductibles hid."
+        hidden = ", and those that the rows' own bounds hid" * bool(
+            np.median(rates) * request.years > 1.001 * fit.n
         )
+        words = (
+            f"The yearly number of losses is Poisson with mean {figure(np.median(rates))}, from "
+            f"the {fit.n:,} in {request.years:g} year{'s' * (request.years != 1)} of data{hidden}."
+        )
+    words += " These totals are also from the ground up, so they are not what the policies pay."
     if draws is not None:
         words += " The intervals allow for doubt about the size of losses, not about their number."
     blocks: list[Block] = [Paragraph(words)]
     if not request.layers:
-        parts = {"All losses": compound(count, model)}
+        parts = {"The year's total": compound(count, model)}
     else:
         year = treaty.annual(count, model, request.layers)
         blocks += [
@@ -225,8 +237,8 @@ def _year(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
             ),
             _table(year.table()),
         ]
-        parts = {"Gross: all losses": year.gross, "Ceded to the layers": year.ceded}
-        parts["Net: what is kept"] = year.net
+        parts = {"Gross: before the layers": year.gross, "Ceded to the layers": year.ceded}
+        parts["Net: gross less ceded"] = year.net
     for name, part in parts.items():
         blocks += [Heading(name), _table(_by_level(risk.table(part, request.levels)))]
     return blocks

@@ -30,12 +30,20 @@ def caution(model: LossModel, origin: Provenance, method: str, reach: Reach) -> 
     finite_end = f" The fitted losses end at {end:,.6g}, and nothing above that is priced."
     finite_end *= bool(end < model.upper[0])
     leans = origin.open_ended and reach.unlimited
-    if model.tail is None and model.upper[0] == np.inf and (reach.passes(horizon) or leans):
+    if reach.passes(upper := model.upper.max()):
+        return (
+            f"This reaches above {upper:,.6g}, but the fit is of losses up to that bound. Larger "
+            "ones were never recorded, and are not priced."
+        )
+    if model.tail is None and upper == np.inf and (reach.passes(horizon) or leans):
         advice = "em.fit_auto and em.fit_splice fit a heavy tail."
+        if origin.open_ended:
+            advice = "Censoring hides so much that it may be far too high instead."
+        elif method == "fit_auto":
+            advice = "These data showed no sign of a heavy tail."
         return (
             f"This rests on losses beyond the data, above {horizon:,.6g}. An Erlang mixture's tail "
-            "is exponential there, and may understate the risk badly. "
-            + ("These data showed no sign of a heavy tail." if method == "fit_auto" else advice)
+            f"is exponential there, and may understate the risk badly. {advice}"
         )
     cap = origin.cap or (horizon if origin.open_ended else np.inf)
     if reach.passes(cap) or leans:

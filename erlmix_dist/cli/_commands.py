@@ -121,7 +121,9 @@ def _regression(options: Namespace) -> Any:
 def _check_row(at: Sequence[tuple[str, str]], names: Sequence[str]) -> None:
     if sorted(name for name, _ in at) != sorted(set(names)):
         wanted = " ".join(f"--at {shlex.quote(name)}=VALUE" for name in dict.fromkeys(names))
-        raise ValueError(f"A regression prices one row, given by each of its columns: {wanted}")
+        raise ValueError(
+            f"A regression prices one row, given by each column as its formula spells it: {wanted}"
+        )
 
 
 def _row(regression: Any, at: Sequence[tuple[str, str]]) -> dict[str, Any]:

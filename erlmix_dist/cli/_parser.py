@@ -55,7 +55,10 @@ def _layer(text: str) -> dict[str, Any]:
                 raise ValueError
             rates = [] if value == "none" else value.split(",")
             if name == "reinstatements" and not all(rate.endswith("%") for rate in rates):
-                raise ValueError  # "2" could be two of them, or one at 200%
+                raise argparse.ArgumentTypeError(
+                    "give a premium rate for each reinstatement: two at full rate are "
+                    "reinstatements=100%,100%"
+                )
             layer[name] = (
                 [float(r[:-1]) / 100 for r in rates] if name == "reinstatements" else float(value)
             )

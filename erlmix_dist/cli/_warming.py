@@ -13,7 +13,7 @@ from erlmix_dist._totals.sums import compound
 def warm(bayes: bool) -> str:
     """The text for standard output."""
     truth = ErlangGPD([0.5, 0.5], [2, 7], 1.0, threshold=10, tail_prob=0.1, xi=0.4, sigma=3)
-    losses, mixture = truth.rvs(size=6000, random_state=0), ErlangMixture([1], [3], 1.0)
+    losses, mixture = np.array(truth.rvs(size=6000, random_state=0)), ErlangMixture([1], [3], 1.0)
     few = Observations(losses[:300].clip(max=15), censored=losses[:300] > 15)
     with silence():
         for fit in (em.fit_auto(losses), em.fit_splice(few), em.fit(few)):

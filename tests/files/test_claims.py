@@ -314,3 +314,22 @@ def test_a_slip_in_a_value_is_not_left_out():
         ed.read_claims(io.StringIO(text), "paid", where={"line": "motor"})
     both = ed.read_claims(io.StringIO(text), "paid", where={"line": ["motor", "motor."]})
     assert both.left.tolist() == [100, 200]
+
+
+def test_a_claim_that_closed_at_its_limit_is_censored():
+    def read(**flags):
+        text = "paid,status,open\n100,Open,1\n500,Closed,0\n300,Closed,0\n"
+        return np.isinf(
+            ed.read_claims(io.StringIO(text), "paid", limit=500, **flags).right
+        ).tolist()
+
+    for flags in ({"censored": "status"}, {"uncensored": "status"}, {"censored": "open=1"}):
+        assert read(**flags) == [True, True, False]
+    with pytest.warns(ed.TiesWarning, match="1 of the amounts that equal their limit"):
+        assert read(censored="open") == [True, False, False]
+
+
+def test_a_total_with_no_deductible_is_called_a_total():
+    text = "id,paid,excess\na,510,50\nb,1200,50\nc,730,50\nTotal,2440,\n"
+    with pytest.raises(ValueError, match=r"[Ll]ine 5.*total"):
+        ed.read_claims(io.StringIO(text), "paid", lower="excess")

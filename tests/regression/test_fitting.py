@@ -354,3 +354,8 @@ def test_refusals_at_prediction():
     ]:
         with pytest.raises(ValueError, match=message):
             fitted.predict(rows, offset=offset)
+
+
+def test_a_row_far_outside_the_data_warns(small):
+    with pytest.warns(ed.TailWarning, match="row 1 give a scale"):
+        small.predict({"x": [0.0, 26.0], "rare": "a"})

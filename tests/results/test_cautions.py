@@ -49,3 +49,11 @@ def test_a_mixtures_limit_beyond_its_data():
     with pytest.warns(ed.TailWarning, match="exponential"):
         risk.limited_mean(fit, 5e6)
     assert risk.limited_mean(fit, 1e5) == pytest.approx(risk.limited_mean(fit.data, 1e5), rel=0.05)
+
+
+def test_a_layer_above_the_truncation_point():
+    x = np.random.default_rng(0).gamma(3, 100, 400)
+    fit = em.fit(x[x < 600], upper=600)
+    assert risk.limited_mean(fit, 600) == pytest.approx(risk.stop_loss(fit, 0))
+    with pytest.warns(ed.TailWarning, match="never recorded"):
+        assert risk.layer_premium(fit, 700, 100) == 0

@@ -19,7 +19,7 @@ from erlmix_dist.bayes._workflow import pooling
 from erlmix_dist.bayes._workflow.mixing import Mixing
 
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
-DATA = every_kind(splice(xi=0.2, tail_prob=0.2), 600, np.random.default_rng(0))
+DATA = every_kind(splice(xi=0.2, tail_prob=0.2), 1500, np.random.default_rng(0))
 X = np.random.default_rng(1).gamma(3, 1e6, 300)
 
 pytestmark = pytest.mark.xdist_group("posterior")
