@@ -39,5 +39,5 @@ $(VENV)/bin/python:
 
 # Each extra in pyproject.toml is installed once.
 $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
-	$(VENV)/bin/pip install -q --no-compile -e ".[$*]"
+	$(VENV)/bin/pip install -q -e ".[$*]"
 	touch $@
