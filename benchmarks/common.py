@@ -42,10 +42,15 @@ def fastest(*works, repeat=5):
     return best if len(works) > 1 else best[0]
 
 
+def e_step(soa):
+    """One textbook E-step on the SOA claims with the 19 published stages."""
+    return stats.gamma.pdf(soa[:, None], SOA_STAGES, scale=SOA_THETA)
+
+
 def unit(soa):
-    """U: one textbook E-step on the SOA claims with the 19 published stages."""
+    """U: the time of `e_step`."""
     x = np.array(soa.left)
-    return fastest(lambda: stats.gamma.pdf(x[:, None], SOA_STAGES, scale=SOA_THETA), repeat=10)
+    return fastest(lambda: e_step(x), repeat=10)
 
 
 def show(title, rows):

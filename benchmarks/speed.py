@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from common import SOA_STAGES, fastest, run, show, unit
+from common import SOA_STAGES, e_step, fastest, run, show, unit
 from real_data import read_real
 from scipy import stats
 from textbook import dense_em
@@ -38,6 +38,11 @@ def u(folder):
     seconds = unit(read_real(folder, "soa"))
     print(f"\nU is {seconds * 1000:.0f} ms in this run.")
     return seconds
+
+
+def in_units(work, soa):
+    """U is timed in turns with the work, because a shared machine's speed drifts within a run."""
+    return np.divide(*fastest(work, partial(e_step, soa), repeat=3))
 
 
 def policies(rows, distinct):
@@ -79,7 +84,7 @@ def fits(options):
             (name, None if distinct else 30, lambda c=columns: em.fit(ed.Observations(**c)))
         )
     rows = [
-        {"work": name, "U": round(fastest(work, repeat=3) / u(options.data), 1), "target": target}
+        {"work": name, "U": round(in_units(work, soa), 1), "target": target}
         for name, target, work in works
     ]
     show("Fitting", rows)

@@ -116,6 +116,8 @@ class MergedRows:
 
     def without(self, places: Floats) -> MergedRows:
         """Less the exact losses on these places. The windows stay as they are."""
+        if len(places) == 0:  # no copy, which is large at millions of rows
+            return self
         kept = ~np.isin(self.values, places)
         return replace(self, values=self.values[kept], counts=self.counts[kept])
 
