@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from erlmix_dist._files.spelling import BLANKS, is_blank, readings
+from erlmix_dist._files.spelling import is_blank, readings
 from erlmix_dist._support.types import Ints
 
 MAX_BYTES = 500_000_000
@@ -85,7 +85,7 @@ def name_key(name: Any) -> str:
 
 def is_empty(cells: Sequence[Any]) -> bool:
     """Whether a row holds nothing."""
-    return all(cell is None or (isinstance(cell, str) and not cell.strip(BLANKS)) for cell in cells)
+    return all(map(is_blank, cells))
 
 
 def _numbers_in(cells: Sequence[Any]) -> list[float]:

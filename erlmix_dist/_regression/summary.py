@@ -39,7 +39,7 @@ def summarise(regression: Any, predictor: Predictor, rows: str) -> str:
         )
     lines.append("=" * len(head))
     if atoms := regression.atoms:
-        lines.append(describe_point_masses(atoms))
+        lines.append(f"Point masses: {describe_point_masses(atoms)}")
     return "\n".join([*lines, *describe_notes(predictor.origin.notes)])
 
 
@@ -49,7 +49,7 @@ def regression_view(regression: Any, predictor: Predictor, rows: str) -> str:
     if offset := predictor.design.offset:
         facts["Offset"] = "given for each row" if offset is True else offset
     if atoms := regression.atoms:
-        facts["Point masses"] = describe_point_masses(atoms).partition(": ")[2]
+        facts["Point masses"] = describe_point_masses(atoms)
     ends = {"lower": "relativity_lower", "upper": "relativity_upper"}
     return html.view(
         [

@@ -24,7 +24,7 @@ from erlmix_dist._support import checks, html
 from erlmix_dist._support.html import Block, Bullets, Facts, Paragraph
 from erlmix_dist._support.types import SciPyDistribution, Seed
 from erlmix_dist._support.version import __version__
-from erlmix_dist._support.warnings import FEW_REPLICATES, ConvergenceWarning, overheard, warn
+from erlmix_dist._support.warnings import overheard, warn_if_few
 from erlmix_dist._support.writing import replacing, writable_target
 from erlmix_dist._totals.layers import Layer
 
@@ -141,8 +141,7 @@ def _draws_of(fit: Fit, draws: Draws | int | None, rng: Seed, n_jobs: int | None
         draws = em.bootstrap(fit, draws, rng=rng, n_jobs=n_jobs)
     else:
         return None
-    if len(draws._priceable()) < 50:
-        warn(FEW_REPLICATES, ConvergenceWarning)
+    warn_if_few(len(draws._priceable()))
     return draws
 
 

@@ -38,7 +38,7 @@ def summarise(fit: Any, origin: Provenance, rows: str) -> str:
             f"xi {dist.xi:.4g}, sigma {dist.sigma:,.6g}"
         )
     if dist.atoms:
-        lines.append(describe_point_masses(dist.atoms))
+        lines.append(f"Point masses: {describe_point_masses(dist.atoms)}")
     lines += describe_notes(origin.notes)
     if has_body:
         lines += ["", *_components(dist)]
@@ -64,7 +64,7 @@ def describe_point_masses(atoms: dict[float, float]) -> str:
     shown = sorted(sorted(atoms, key=lambda at: -atoms[at])[:_MOST_MASSES])
     listed = "; ".join(f"{atoms[at]:.2%} at {at:,.10g}" for at in shown)
     more = len(atoms) - len(shown)
-    return f"Point masses: {listed}" + f"; and {more} smaller (see .dist.atoms)" * bool(more)
+    return listed + f"; and {more} smaller (see .dist.atoms)" * bool(more)
 
 
 def _components(dist: Any) -> list[str]:

@@ -29,7 +29,7 @@ def parameter_blocks(fit: Any) -> list[html.Block]:
             f"and sigma {dist.sigma:,.6g}"
         )
     if dist.atoms:
-        facts["Point masses"] = describe_point_masses(dist.atoms).partition(": ")[2]
+        facts["Point masses"] = describe_point_masses(dist.atoms)
     if model.lower[0] >= model.cut[0]:
         return [html.Facts(facts)]
     columns = (dist.stages, dist.theta, dist.stages * dist.theta, dist.weights)

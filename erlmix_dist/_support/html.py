@@ -65,17 +65,15 @@ def figure(value: Any, digits: int = 4) -> str:
     return f"{value:,.0f}" if plain else f"{value:,.{digits}g}"
 
 
-def table_of(frame: Any, digits: int = 4) -> Table:
+def table_of(frame: Any) -> Table:
     """A pandas frame. Columns x_lower and x_upper become the interval beneath x."""
     frame = frame.reset_index()
     ends = {f"{name}_{end}" for name in frame for end in ("lower", "upper")}
     names = [name for name in frame if name not in ends]
 
     def cell(row: Mapping[str, Any], name: str) -> Cell:
-        pair = [
-            figure(row[key], digits) for key in (f"{name}_lower", f"{name}_upper") if key in row
-        ]
-        return Cell(figure(row[name], digits), " to ".join(pair))
+        pair = [figure(row[key]) for key in (f"{name}_lower", f"{name}_upper") if key in row]
+        return Cell(figure(row[name]), " to ".join(pair))
 
     return Table(names, [[cell(row, name) for name in names] for row in frame.to_dict("records")])
 

@@ -11,8 +11,6 @@ Withheld = list[tuple[str, type[Warning]]]
 _withheld: ContextVar[Withheld | None] = ContextVar("withheld", default=None)
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
 
-FEW_REPLICATES = "So few replicates give unreliable intervals. Use 200."
-
 
 class ErlmixWarning(UserWarning):
     """Base class of every warning that the package gives."""
@@ -46,6 +44,12 @@ def warn(message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=level)
     else:
         withheld.append((message, category))
+
+
+def warn_if_few(replicates: int) -> None:
+    """For the commands and the report, which show intervals from whatever they are given."""
+    if replicates < 50:
+        warn("So few replicates give unreliable intervals. Use 200.", ConvergenceWarning)
 
 
 @contextmanager

@@ -18,11 +18,10 @@ from erlmix_dist._data.reading import by_line
 from erlmix_dist._files.loading import load
 from erlmix_dist._support.checks import RowError
 from erlmix_dist._support.progress import working
-from erlmix_dist._support.warnings import FEW_REPLICATES, ConvergenceWarning, warn
+from erlmix_dist._support.warnings import warn_if_few
 from erlmix_dist._support.writing import replacing, writable_target
 from erlmix_dist.cli._parser import REPLICATES
 from erlmix_dist.cli._printing import Tables, as_json, as_text
-from erlmix_dist.cli._warming import warm
 
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -30,6 +29,8 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 def run(options: Namespace, arguments: Sequence[str]) -> str:
     """The text for standard output."""
     if options.command == "compile":
+        from erlmix_dist.cli._warming import warm
+
         return warm(options.bayes)
     if options.command == "report":
         return _report(options, shlex.join(["erlmix", *arguments]))
@@ -166,8 +167,7 @@ def _fit(options: Namespace) -> tuple[Any, Tables]:
         empirical = risk.table(fit.data, options.levels).add_prefix("empirical_")
         tables["risk"] = pd.concat([tables["risk"], empirical], axis=1)
     if options.bootstrap:
-        if options.bootstrap < 50:
-            warn(FEW_REPLICATES, ConvergenceWarning)
+        warn_if_few(options.bootstrap)
         draws = em.bootstrap(fit, options.bootstrap, rng=options.seed, n_jobs=options.jobs)
         tables |= _tables("bootstrap", draws, fit, options)
     if options.bayes:
@@ -233,8 +233,10 @@ def _report(options: Namespace, command: str) -> str:
         fit = em.fit_auto(_read(options), xi_penalty=options.xi_penalty)
     if options.save:
         fit.save(options.save)
-    request, draws = request.settled(fit), options.bootstrap
-    draws = _posterior(fit, options) if options.bayes else REPLICATES if draws is None else draws
+    draws = REPLICATES if options.bootstrap is None else options.bootstrap
+    if options.bayes:
+        request = request.settled(fit)  # so that it is refused before the sampling
+        draws = _posterior(fit, options)
     settings = (options.title, options.seed, options.jobs, command)
     write_report(fit, options.output, request, draws, *settings)
     return f"{fit.summary()}\n\nThe report is in {options.output}"
