@@ -11,7 +11,7 @@ from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.derivatives import span_slopes
 from erlmix_dist.em._engine.likelihood import log_likelihood
 from erlmix_dist.em._engine.limits import least_scale
-from erlmix_dist.em._engine.penalty import penalties
+from erlmix_dist.em._engine.penalty import weight_penalty
 from erlmix_dist.em._engine.records import (
     Components,
     Limits,
@@ -224,8 +224,10 @@ def penalised_em(
             history[done] = _reweight(nodes, counts, ratio, rows)
         else:
             history[done] = log_likelihood(nodes, components, rows)
-        previous = objective
-        objective = history[done] - n * penalties(weights, lam, first_order).sum()
+        previous, penalty = objective, 0.0
+        for j in range(weights.size if lam**1.5 > 0 else 0):
+            penalty += weight_penalty(weights[j], lam, first_order)
+        objective = history[done] - n * penalty
         if rule == ONE_STEP:
             objective -= _entropy(counts, rows)
         if all_survive and abs(objective - previous) < tolerance:

@@ -28,7 +28,7 @@ def span_log_mass(stage: float, start: float, width: float) -> float:
     return log_mass(stage, start, width)
 
 
-@jit
+@inner(allocates=True)
 def log_likelihood(nodes: Nodes, components: Components, rows: Responsibilities) -> float:
     """The log-likelihood, without the nodes' offset. It fills `rows`."""
     points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
@@ -98,6 +98,12 @@ def log_likelihood(nodes: Nodes, components: Components, rows: Responsibilities)
         firsts[i], stops[i], logliks[i] = first, stop, top + math.log(total)
         result += count * logliks[i]
     return result
+
+
+@jit
+def loglik_of(nodes: Nodes, components: Components) -> float:
+    """`log_likelihood`, for Python to call."""
+    return log_likelihood(nodes, components, new_responsibilities(nodes, components.stages.size))
 
 
 @jit

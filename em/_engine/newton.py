@@ -50,7 +50,7 @@ def _measure_room(
         longest[weight], longest[stage], longest[scale] = 3.0, 1.0, 1.0
         heaviest = j if members[j] > members[heaviest] else heaviest
     if not has_tail(nodes):  # then only ratios of weights matter
-        weight = slots(heaviest, stages.size, limits.separate)[0]
+        weight, _, _ = slots(heaviest, stages.size, limits.separate)
         low[weight] = high[weight] = 0.0
 
 
@@ -58,7 +58,7 @@ def _measure_room(
 def _damp(found: Derivatives, stages: Floats, separate: bool, damping: float, out: Floats) -> None:
     """The curvature plus a multiple of the complete-data information: a short step is like EM's."""
     curvature = found.curvature
-    for p in range(curvature.shape[0]):
+    for p in range(found.gradient.size):
         for q in range(p + 1):
             out[p, q] = curvature[p, q]
     for j in range(stages.size):
@@ -172,7 +172,7 @@ def _penalised(
 def _add_penalty(stages: Floats, limits: Limits, found: Derivatives) -> None:
     for j in range(stages.size if limits.separate else 0):
         if stages[j] >= limits.free_stage:
-            stage = slots(j, stages.size, limits.separate)[1]
+            _, stage, _ = slots(j, stages.size, limits.separate)
             found.gradient[stage] -= 2 * STAGE_PENALTY * math.log(stages[j] / limits.free_stage)
             found.curvature[stage, stage] += 2 * STAGE_PENALTY
 
@@ -199,7 +199,7 @@ def newton(
     Returns the penalised log-likelihood, and whether the gain still in sight is below `tolerance`.
     """
     order = components.stages.size
-    size = slots(order - 1, order, limits.separate)[2] + 1
+    size = 3 * order if limits.separate else 2 * order + 1
     rows, system = new_responsibilities(nodes, order), np.empty((size, size))
     found = Derivatives(np.empty(size), np.empty((size, size)), members)
     step = _Step(np.zeros(size), np.empty(size), np.empty(size), np.empty(size))

@@ -15,7 +15,7 @@ from erlmix_dist._support.jit import records
 from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.iscad import SOLVE, penalised_em
-from erlmix_dist.em._engine.likelihood import log_likelihood, merge_losses
+from erlmix_dist.em._engine.likelihood import loglik_of, merge_losses
 from erlmix_dist.em._engine.limits import steepest_stage
 from erlmix_dist.em._engine.newton import newton
 from erlmix_dist.em._engine.records import (
@@ -24,7 +24,6 @@ from erlmix_dist.em._engine.records import (
     Components,
     Limits,
     Nodes,
-    new_responsibilities,
 )
 
 MAX_FITTED_STAGE = 10**8
@@ -138,9 +137,7 @@ class Optimiser:
             return False
 
         def loglik(nodes: Nodes) -> float:
-            return log_likelihood(
-                nodes, candidate.components(), new_responsibilities(nodes, candidate.order)
-            )
+            return loglik_of(nodes, candidate.components())
 
         nodes, signed = self.nodes(candidate, accuracy), merged.signed_spans()
         detail = self._detail(self._grade(candidate))

@@ -1,13 +1,11 @@
 """The iSCAD penalty on the weights, and the penalty on narrow components."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from erlmix_dist._support import checks
-from erlmix_dist._support.jit import inner, jit, plain
-from erlmix_dist._support.types import Floats, Numbers, Values
+from erlmix_dist._support.jit import inner
+from erlmix_dist._support.types import Numbers, Values
 
 STAGE_PENALTY = 0.25
 
@@ -34,18 +32,16 @@ def iscad_penalty(weights: ArrayLike, lam: float, order: int) -> Values:
     values, lam = checks.floats("weights", weights), check_lam(lam)
     if not ((values >= 0) & (values <= 1)).all():
         raise ValueError("weights must lie between 0 and 1.")
-    each = penalties(plain(values.ravel()), lam, checks.whole("order", order))
-    return each.reshape(values.shape)[()]
+    order = checks.whole("order", order)
+    return weight_penalty(values, lam, order)[()] if lam**1.5 > 0 else np.zeros_like(values)[()]
 
 
-@jit
-def penalties(weights: Floats, lam: float, order: int) -> Floats:
-    out = np.zeros(weights.size)
+@inner()
+def weight_penalty(weights: Numbers, lam: float, order: int) -> Numbers:
+    """`iscad_penalty` without its checks, where lam ** 1.5 is above 0."""
     knee, eps = order / (order - lam) * lam, lam**1.5
-    for j in range(weights.size if eps > 0 else 0):
-        w = min(weights[j], knee)
-        out[j] = lam * (math.log1p(w / eps) - w * w / 2 + (knee - 1 / (knee + eps)) * w)
-    return out
+    w = np.minimum(weights, knee)
+    return lam * (np.log1p(w / eps) - w * w / 2 + (knee - 1 / (knee + eps)) * w)
 
 
 @inner()

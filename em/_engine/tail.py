@@ -64,8 +64,8 @@ def _newton(
         for i in range(3):
             for j in range(3):
                 if i + j != 2 or i == 1:
-                    at = (xi + (i - 1) * h, log_sigma + (j - 1) * h)
-                    f[i, j] = tail_loglik(values, counts, spans, top, pull, centre, at[0], at[1])
+                    x, s = xi + (i - 1) * h, log_sigma + (j - 1) * h
+                    f[i, j] = tail_loglik(values, counts, spans, top, pull, centre, x, s)
         gx, gs = (f[2, 1] - f[0, 1]) / (2 * h), (f[1, 2] - f[1, 0]) / (2 * h)
         xx = (2 * f[1, 1] - f[2, 1] - f[0, 1]) / h**2
         ss = (2 * f[1, 1] - f[1, 2] - f[1, 0]) / h**2
@@ -83,8 +83,8 @@ def _newton(
             return xi + dx, log_sigma + ds, True
         length = min(1.0, 1 / max(abs(dx), abs(ds)))
         while length > 1e-6:
-            at = (xi + length * dx, log_sigma + length * ds)
-            if tail_loglik(values, counts, spans, top, pull, centre, at[0], at[1]) > f[1, 1]:
+            x, s = xi + length * dx, log_sigma + length * ds
+            if tail_loglik(values, counts, spans, top, pull, centre, x, s) > f[1, 1]:
                 break
             length /= 2
         else:

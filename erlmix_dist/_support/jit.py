@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from numba.core import event
 
-from erlmix_dist._support.linking import FOR_LINKING
+from erlmix_dist._support.pipeline import PIPELINE
 from erlmix_dist._support.types import Floats, Numbers, Records
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -50,6 +50,7 @@ def _compile(function: F, **options: Any) -> F:
     # Options that are left unset would be inherited from whichever caller is compiled first.
     options = {"cache": True, "fastmath": False, "forceinline": False, "_nrt": True, **options}
     options.update(error_model="numpy", no_cfunc_wrapper=True, no_rewrites=True)
+    options["pipeline_class"] = PIPELINE
     try:
         return numba.njit(**options)(function)
     except RuntimeError:  # no folder that the cache could be written to
@@ -76,7 +77,7 @@ def inner(*, allocates: bool = False, sums: bool = False, inline: bool = False) 
     def decorate(function: F) -> F:
         fastmath = _SUMS if sums else {"contract"} if inline else False
         options = {"_nrt": allocates, "forceinline": inline, "fastmath": fastmath}
-        compiled = _compile(function, **FOR_LINKING, **options)
+        compiled = _compile(function, no_cpython_wrapper=True, cache=False, **options)
         vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
         return function
 

@@ -18,9 +18,8 @@ def warm(bayes: bool) -> str:
     with silence():
         for fit in (em.fit_auto(losses), em.fit_splice(few), em.fit(few)):
             risk.table(fit)
-        # Only rows with many windows have Python call `log_likelihood` itself.
+        # Only rows with many windows need `loglik_of`.
         em.fit(Observations(losses[:20] + 1, lower=np.linspace(0, 1, 20)))
-        em.iscad_penalty(0.5, 0.1, 2)
         em.fit_regression(few, {"x": np.arange(300) % 2}, "x")
         for severity in (truth, mixture.excess(1)):
             severity.stats(moments="mvsk")

@@ -15,8 +15,11 @@ from erlmix_dist.em._search.at_threshold import AtThreshold, Form
 
 
 @numba.njit
-def compiled_differentiate(nodes, components, free, separate, rows, found):
+def value_and_derivatives(nodes, components, free, separate, found):
+    rows = new_responsibilities(nodes, components.stages.size)
+    value = log_likelihood(nodes, components, rows)
     differentiate(nodes, components, free, separate, rows, found)
+    return value
 
 
 @pytest.mark.parametrize("separate", [False, True])
@@ -32,10 +35,8 @@ def test_derivatives_match_differences(spliced, separate):
     def evaluate(at):
         logs = at.reshape(3, 3).T if separate else (at[:-1:2], at[1::2], np.full(3, at[-1]))
         components = Components(logs[0].copy(), np.exp(logs[1]), np.exp(logs[2]))
-        rows = new_responsibilities(nodes, 3)
-        value = log_likelihood(nodes, components, rows)
         found = Derivatives(np.empty(at.size), np.empty((at.size, at.size)), np.empty(3))
-        compiled_differentiate(nodes, components, np.ones(3, bool), separate, rows, found)
+        value = value_and_derivatives(nodes, components, np.ones(3, bool), separate, found)
         return value, found.gradient, found.curvature
 
     _, gradient, curvature = evaluate(point)
