@@ -172,16 +172,25 @@ def _row_scores(
 def _add_score_products(
     counts: Floats, scores: Floats, rows: Responsibilities, separate: bool, curvature: Floats
 ) -> None:
-    """Each row's gradient times itself. Only the components that reach the row take any time."""
-    stride, last, first, stop = 3 if separate else 2, scores.shape[1] - 1, rows.first, rows.stop
-    for i in range(counts.size):
-        start, common = np.uint64(stride * first[i]), 0.0 if separate else scores[i, last]
-        curvature[last, last] += counts[i] * common * common
-        for p in range(start, np.uint64(stride * stop[i])):
-            scaled = counts[i] * scores[i, p]
-            curvature[last, p] += scaled * common
-            for q in range(start, p + np.uint64(1)):
-                curvature[p, q] += scaled * scores[i, q]
+    """Each row's gradient times itself. Only the components that reach the row take any time.
+
+    Four rows at once are faster. `scores` ends in rows of zeros to fill the last four.
+    """
+    stride, (_, size), first, stop = 3 if separate else 2, scores.shape, rows.first, rows.stop
+    last = counts.size - 1
+    for i in range(0, counts.size, 4):
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        start = stride * min(first[i], first[j], first[k], first[m])
+        end = stride * max(stop[i], stop[j], stop[k], stop[m])
+        for place in range(start, end if separate else end + 1):
+            p = place if place < end else size - 1  # a common scale reaches every row
+            a, b = counts[i] * scores[i, p], counts[j] * scores[i + 1, p]
+            c, d = counts[k] * scores[i + 2, p], counts[m] * scores[i + 3, p]
+            for q in range(np.uint64(start), np.uint64(min(place + 1, end))):
+                pair = a * scores[i, q] + b * scores[i + 1, q]
+                curvature[p, q] += pair + c * scores[i + 2, q] + d * scores[i + 3, q]
+    for i in range(0 if separate else counts.size):
+        curvature[size - 1, size - 1] += counts[i] * scores[i, size - 1] ** 2
 
 
 @inner()
@@ -215,7 +224,7 @@ def differentiate(
         for q in range(gradient.size):
             curvature[p, q] = 0.0
     _drop_faint(rows)
-    scores = np.empty((rows.first.size, gradient.size))
+    scores = np.zeros((rows.first.size + 3, gradient.size))
     sums = _row_scores(nodes, components, free, separate, rows, scores, members)
     _add_score_products(row_counts(nodes), scores, rows, separate, curvature)
     _add_sums(sums, separate, gradient, curvature)

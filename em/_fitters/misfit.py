@@ -116,7 +116,7 @@ def check_largest_losses(model: LossModel, merged: MergedRows, remedy: str) -> N
     worst = (_CHANCE, 0.0, 0.0, 0.0)
     for amount in np.unique(starts[rank[places[places < rank.size]]]):
         exact, later, late = (
-            rest.values > amount,
+            slice(np.searchsorted(rest.values, amount, "right"), None),
             spans[spans.left >= amount],
             windows[windows.left > amount],
         )

@@ -33,9 +33,10 @@ class Growth:
     def __post_init__(self) -> None:
         optimiser = self.optimiser
         self._amounts, counts = optimiser.merged.rough_amounts(optimiser.cut)
-        self._below = np.cumsum(counts) / counts.sum()
-        in_tail = max(optimiser.merged.n - counts.sum(), 1.0)
-        self._log_total = 0.0 if optimiser.threshold is None else math.log(counts.sum() / in_tail)
+        self._below = np.cumsum(counts)
+        self._below /= (total := counts.sum())
+        in_tail = max(optimiser.merged.n - total, 1.0)
+        self._log_total = 0.0 if optimiser.threshold is None else math.log(total / in_tail)
         self._stages, self._means = self._dictionary()
 
     def _quantiles(self, levels: Floats) -> Floats:

@@ -15,17 +15,19 @@ def count_above(merged: MergedRows, thresholds: Floats) -> tuple[Floats, Floats,
     """For each threshold, the losses known to exceed it: all, uncensored, and distinct rows."""
 
     def beyond(ends: Floats, counts: Floats, side: Any) -> tuple[Floats, Ints]:
-        if ends.size == 0:
-            return np.zeros(thresholds.size), np.zeros(thresholds.size, np.int64)
-        first = np.searchsorted(ends, thresholds, side)
-        if first.size == 1:
-            return counts[first[0] :].sum(keepdims=True), ends.size - first
-        totals = np.zeros(ends.size - first.min(initial=ends.size) + 1)  # of the largest 0, 1, ...
-        np.cumsum(counts[::-1][: totals.size - 1], out=totals[1:])
-        return totals[ends.size - first], ends.size - first
+        start = np.searchsorted(ends, thresholds.min(initial=np.inf), side)
+        ends, counts = ends[start:], counts[start:]
+        if thresholds.size == 1:
+            return counts.sum(keepdims=True), np.array([ends.size])
+        rows = ends.size - np.searchsorted(ends, thresholds, side)
+        totals = np.zeros(ends.size + 1)  # of the largest 0, 1, ...
+        np.cumsum(counts[::-1], out=totals[1:])
+        return totals[rows], rows
 
     spans = merged.intervals
     exact, values = beyond(merged.values, merged.counts, "right")
+    if len(spans) == 0:
+        return exact, exact, values
     banded, bands = beyond(spans.left, spans.counts, "left")
     censored = spans[
         (spans.right == merged.upper) & (merged.values.size > 0 or merged.upper == np.inf)

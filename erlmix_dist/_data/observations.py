@@ -461,8 +461,8 @@ def _flags(censored: Numbers, rows: int) -> Flags:
 def _onto_bounds(amounts: Floats, lower: Floats, upper: Floats) -> Floats:
     """An amount that is a bound of its window but for rounding becomes that bound."""
     for bound, near in (
-        (lower, amounts < lower * (1 + SAME)),
-        (upper, amounts > upper * (1 - SAME)),
+        (lower, amounts < compact(lower) * (1 + SAME)),
+        (upper, amounts > compact(upper) * (1 - SAME)),
     ):
         rows = np.flatnonzero(near)
         rows = rows[same(amounts[rows], bound[rows])]

@@ -5,6 +5,7 @@ import numpy as np
 from erlmix_dist._support.types import Flags, Floats, Ints, Numbers
 
 SAME = 1e-13  # relative: a few hundred roundings, and under a cent in ten billion
+_BLOCK = 1 << 16
 
 
 def same(first: Numbers, second: Numbers) -> Flags:
@@ -32,7 +33,9 @@ def merge_same(ordered: Floats) -> tuple[Floats, Ints, Ints]:
     of full size is built, because there may be ten million amounts.
     """
     starts = np.ones(ordered.size + 1, np.int8)
-    np.greater(ordered[1:] * (1 - SAME), ordered[:-1], out=starts[1:-1].view(np.bool_))
+    for at in range(0, ordered.size, _BLOCK):
+        block = ordered[at : at + _BLOCK + 1]
+        starts[at + 1 : at + block.size] = block[1:] * (1 - SAME) > block[:-1]
     changes = np.diff(starts)
     first, last = np.flatnonzero(changes < 0), np.flatnonzero(changes > 0)
     extra = last - first

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -129,9 +129,10 @@ def counts_for(count_dist: Any, draws: Draws) -> tuple[list[Count], Count]:
             f"but one has shape {(shapes - {shape}).pop()}."
         )
 
-    def count_at(values: Floats) -> Count:
+    @cache  # draws with equal counts share their tables and their simulated years
+    def count_at(*values: float) -> Count:
         named = {key: v for key, v in zip(given, values, strict=True) if isinstance(key, str)}
         return Count(count_dist.dist(*values[: len(count_dist.args)], **named))
 
     rows = np.transpose([np.broadcast_to(value, shape).ravel() for value in given.values()])
-    return list(map(count_at, rows)), count_at(np.quantile(rows, 0.5, axis=0, method="nearest"))
+    return [count_at(*row) for row in rows], count_at(*np.quantile(rows, 0.5, 0, method="nearest"))
