@@ -11,7 +11,7 @@ from erlmix_dist._support.types import Floats, Ints
 MIN_EXCEEDANCES = 10  # uncensored, above a threshold that the user gives
 
 
-def count_above(merged: MergedRows, thresholds: Floats) -> tuple[Floats, Floats, Floats]:
+def count_above(merged: MergedRows, thresholds: Floats) -> tuple[Floats, Floats, Ints]:
     """For each threshold, the losses known to exceed it: all, uncensored, and distinct rows."""
 
     def beyond(ends: Floats, counts: Floats, side: Any) -> tuple[Floats, Ints]:
