@@ -1,4 +1,4 @@
-"""numba's compiler, less the work that it repeats. That saves about two fifths of a first run.
+"""numba's compiler, less the work that it repeats, for a shorter first run.
 
 It needs numba's private methods, so releases that it has not been tried on compile in the usual
 way, to the same results.
