@@ -94,6 +94,11 @@ def _linked(seen: tuple[Ints, Ints], window: tuple[Ints, Ints], size: int) -> bo
 Ranges = tuple[Ints, Ints, Floats]
 
 
+def _dot(a: Floats, b: Floats) -> float:
+    """Not `a @ b`: on long vectors BLAS wakes its threads, which cost more than they save."""
+    return float(np.einsum("i,i", a, b))
+
+
 def _pull(ranges: Ranges, mass: Floats) -> tuple[Floats, float]:
     """The sum of counts * log(mass in range), and before it that sum's gradient."""
     first, stop, counts = ranges
@@ -101,7 +106,7 @@ def _pull(ranges: Ranges, mass: Floats) -> tuple[Floats, float]:
     inside = np.maximum(cumulative[stop] - cumulative[first], mass[first])
     ratio, size = counts / inside, mass.size + 1
     gradient = np.cumsum(np.bincount(first, ratio, size) - np.bincount(stop, ratio, size))[:-1]
-    return np.maximum(gradient, 1e-300), float(counts @ np.log(inside))
+    return np.maximum(gradient, 1e-300), _dot(counts, np.log(inside))
 
 
 def _convex_minorant_step(rows: Ranges, windows: Ranges, mass: Floats) -> Floats:
@@ -149,7 +154,7 @@ def _maximise(rows: Ranges, windows: Ranges, size: int) -> Floats:
         if np.abs(np.cumsum(twice - once)).max() < 1e-10:
             break
         move, bend = once - mass, twice - 2 * once + mass
-        stride = float(np.sqrt(move @ move / (bend @ bend + 1e-300)))
+        stride = float(np.sqrt(_dot(move, move) / (_dot(bend, bend) + 1e-300)))
         start, mass = mass, twice
         while stride > 1.5:
             leap = np.maximum(start + 2 * stride * move + stride**2 * bend, twice / 10)
