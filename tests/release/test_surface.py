@@ -1,9 +1,10 @@
-"""Programs written against a release keep working: its names, parameters, flags and JSON keys stay.
+"""Programs written against a release keep working: its names, parameters, flags and columns stay.
 
 Each `fixtures/surface-<commit>.json` is what this file printed when run as a script on that commit.
 """
 
 import contextlib
+import functools
 import importlib
 import inspect
 import io
@@ -12,16 +13,29 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 import erlmix_dist as ed
-from erlmix_dist import bayes, cli, em
+from erlmix_dist import bayes, cli, diagnostics, em, risk, treaty
 from erlmix_dist.cli._parser import make_parser
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-MODULES = ["", ".bayes", ".diagnostics", ".em", ".plots", ".risk"]
+MODULES = ["", ".bayes", ".diagnostics", ".em", ".plots", ".risk", ".treaty"]
 LOSSES = ed.ErlangGPD([1], [2], 1.0, threshold=4, tail_prob=0.2, xi=0.3, sigma=2).rvs(
     size=300, random_state=0
+)
+AGES = {"age": np.arange(LOSSES.size) % 7}
+# Results are not built by hand, and the other constructors are Python's and PyMC's.
+NOT_BUILT_BY_HAND = (
+    em.Fit,
+    em.Bootstrap,
+    em.Regression,
+    treaty.Annual,
+    bayes.ErlangMixture,
+    bayes.ErlangGPD,
+    bayes.RegressionPosterior,
 )
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REQUIRED = "required"
@@ -39,7 +53,7 @@ def members(name, thing):
     kind = thing if inspect.isclass(thing) else type(thing)
     ours = [base for base in kind.__mro__ if base.__module__.startswith("erlmix_dist")]
     names = {key for base in ours for key in (*vars(base), *getattr(base, "__annotations__", ()))}
-    if kind is bayes.Posterior:
+    if isinstance(thing, bayes.Posterior | bayes.RegressionPosterior):
         names |= set(vars(thing))
     found = {}
     for key in sorted(names - {"rv_op", "rv_type"}):
@@ -50,18 +64,63 @@ def members(name, thing):
     return found
 
 
+@functools.cache
+def results():
+    """Objects that users are handed, whose classes they cannot import by name."""
+    fit = em.fit_auto(LOSSES)
+    boot = em.bootstrap(fit, 3, rng=0)
+    regression = em.fit_regression(LOSSES, AGES, "age")
+    replicates = em.bootstrap(regression, 2, rng=0)
+    posterior = ed.load(FIXTURES / "posterior-v1.nc")
+    count = stats.poisson(3)
+    return {
+        "censored": ed.ErlangMixture([1], [2], 1.0).censor(upper=3),
+        "posterior": posterior,
+        "predictive": posterior.predictive,
+        "fit": fit,
+        "bootstrap": boot,
+        "regression": regression,
+        "prediction": regression.predict({"age": [1, 2]}),
+        "regression bootstrap": replicates,
+        "regression posterior": ed.load(FIXTURES / "b648055" / "regression-posterior.nc"),
+        "total": ed.compound(count, fit),
+        "totals": ed.compound(count, boot),
+        "year": treaty.annual(count, boot, treaty.Layer(5, 5, reinstatements=[1.0])),
+    }
+
+
 def names():
     found = {"cli.main": parameters(cli.main)}
     for suffix in MODULES:
         module = importlib.import_module(f"erlmix_dist{suffix}")
         for key in module.__all__:
-            thing, name = getattr(module, key), f"{suffix}.{key}".lstrip(".")
-            # Results are not built by hand, and the other constructors are Python's and PyMC's.
-            unpinned = (em.Fit, em.Bootstrap, bayes.ErlangMixture, bayes.ErlangGPD)
-            found[name] = None if thing in unpinned or "Warning" in key else parameters(thing)
-            found |= members(name, thing) if inspect.isclass(thing) else {}
-    found |= members("censored", ed.ErlangMixture([1], [2], 1.0).censor(upper=3))
-    return found | members("posterior", ed.load(FIXTURES / "posterior-v1.nc"))
+            thing = getattr(module, key)
+            name = f"{suffix}.{key}".lstrip(".")
+            unpinned = thing in NOT_BUILT_BY_HAND or "Warning" in key
+            found[name] = None if unpinned else parameters(thing)
+            if inspect.isclass(thing):
+                found |= members(name, thing)
+    for name, result in results().items():
+        found |= members(name, result)
+    return found
+
+
+def columns():
+    made = results()
+    tables = {
+        "path": made["fit"].path,
+        "profile": made["fit"].profile,
+        "splice profile": em.fit_splice(LOSSES).profile,
+        "risk": risk.table(made["fit"]),
+        "risk of draws": risk.table(made["bootstrap"]),
+        "parameters": made["bootstrap"].parameters,
+        "coefficients": made["regression"].coefficients,
+        "drawn coefficients": made["regression bootstrap"].coefficients,
+        "year": made["year"].table(),
+        "compare": diagnostics.compare(made["fit"]),
+        "compare regressions": diagnostics.compare(made["regression"]),
+    }
+    return {name: sorted(table.keys()) for name, table in tables.items()}
 
 
 def flags():
@@ -82,11 +141,14 @@ def json_keys():
         return {f"{k}.{key}" for k, part in parts for key in (part if k == "fit" else part[0])}
 
     with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(file := Path(folder, "claims.csv"), LOSSES, header="loss", comments="")
+        file = Path(folder, "claims.csv")
+        pd.DataFrame({"loss": LOSSES, **AGES}).to_csv(file, index=False)
         fit = ("fit", file, "--column", "loss")
         found = {
             "fit": keys(*fit, "--bootstrap", 2),
             "fit --splice": keys(*fit, "--splice"),
+            "fit --auto": keys(*fit, "--auto"),
+            "fit --formula": keys(*fit, "--formula", "age", "--at", "age=1", "--bootstrap", 2),
             "risk fit": keys("risk", FIXTURES / "fit-v1.json"),
             "risk posterior": keys("risk", FIXTURES / "posterior-v1.nc"),
         }
@@ -149,8 +211,14 @@ def test_json_keys(released):
         assert set(keys) <= set(now[command]), command
 
 
+def test_columns(released):
+    now = columns()
+    for table, old in released.get("columns", {}).items():
+        assert set(old) <= set(now[table]), table
+
+
 if __name__ == "__main__":
-    surface = {"names": names(), "flags": flags(), "json": json_keys()}
+    surface = {"names": names(), "flags": flags(), "json": json_keys(), "columns": columns()}
     parts = [
         f'"{title}": {{\n'
         + ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in part.items())
