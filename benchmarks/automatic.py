@@ -1,11 +1,13 @@
 """What em.fit_auto chooses where the right answer is known, and how steady its prices are."""
 
+import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import example_4_1, example_4_2, run, show
-from scipy import stats
+from common import example_4_1, example_4_2, run, show, table_1_splice
+from real_data import read_portfolios
+from scipy import integrate, stats
 
 import erlmix_dist as ed
 from erlmix_dist import em, risk
@@ -50,6 +52,59 @@ def light_tails(options):
     show(f"The 99.9% VaR from {options.samples} samples of 2,000", rows)
 
 
+def very_heavy(options):
+    truth = stats.genpareto(1.5)
+    start, top = truth.ppf([0.99, 0.999])
+    price = integrate.quad(truth.sf, start, top)[0]
+    rng = np.random.default_rng(0)
+    found = []
+    for losses in truth.rvs((options.samples, 500), random_state=rng):
+        fit = em.fit_auto(losses)
+        boot = em.bootstrap(fit, rng=rng, progress=False)
+        low, high = risk.layer_premium(boot, start, top - start).quantile([0.05, 0.95])
+        found.append({"xi": fit.dist.xi, "held": low <= price <= high, "too low": high < price})
+    found = pd.DataFrame(found)
+    row = {"median xi": round(found.xi.median(), 2)}
+    row |= {name: f"{found[name].astype(bool).mean():.0%}" for name in ("held", "too low")}
+    show(f"The layer from the 99% to the 99.9% quantile, {options.samples} samples of 500", [row])
+
+
+def is_at_odds(losses):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        em.fit_auto(losses)
+    return any("at odds" in str(warning.message) for warning in caught)
+
+
+def largest_losses(options):
+    rng = np.random.default_rng(0)
+    splice = table_1_splice()
+    cases = {
+        "the splice, 1,000 rows": lambda: splice.rvs(size=1000, random_state=rng),
+        "the splice, 20,000 rows": lambda: splice.rvs(size=20_000, random_state=rng),
+        "a GPD with xi 1, 500 rows": lambda: rng.pareto(1, 500),
+        "gamma(2), 1,000 rows": lambda: rng.gamma(2, 1, 1000),
+        "a lognormal with a far cluster of 5 in 1,000": lambda: np.append(
+            rng.lognormal(7, 1, 995), rng.normal(1e5, 1e4, 5)
+        ),
+    }
+    samples = 4 * options.samples
+    rows = [
+        {"losses": name, "warned": f"{np.mean([is_at_odds(draw()) for _ in range(samples)]):.1%}"}
+        for name, draw in cases.items()
+    ]
+    show(f"The check of the largest losses, on {samples} samples", rows)
+
+
+def usual_xi(options):
+    rows = []
+    for name, data in read_portfolios(options.data).items():
+        fit = em.fit_auto(data, xi_penalty=False)
+        rows.append({"portfolio": name, "xi": round(fit.dist.xi, 2) if has_tail(fit) else 0.0})
+    show("xi without the prior, and 0 where there is no tail", rows)
+    print("Quartiles:", pd.DataFrame(rows).xi.quantile([0.25, 0.5, 0.75]).round(2).tolist())
+
+
 def trend(options):
     table, rows = pd.read_csv(options.data / "secura.csv"), []
     for rate in (0, 0.01, 0.03):
@@ -74,4 +129,5 @@ def trend(options):
 
 
 if __name__ == "__main__":
-    run(__doc__, {section.__name__: section for section in (examples, light_tails, trend)})
+    sections = (examples, light_tails, very_heavy, largest_losses, usual_xi, trend)
+    run(__doc__, {section.__name__: section for section in sections})

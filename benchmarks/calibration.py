@@ -13,6 +13,7 @@ from scipy import stats
 import erlmix_dist as ed
 from erlmix_dist import em
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._model.xi_prior import DEGREES_OF_FREEDOM, USUAL_PRIOR
 from erlmix_dist.bayes._workflow import model as models
 from erlmix_dist.bayes._workflow.pooling import Walkers
 from erlmix_dist.bayes._workflow.target import Target
@@ -21,6 +22,7 @@ STAGES, SCALES, THRESHOLD, SIGMA = np.array([2, 12]), np.array([1.0, 0.6]), 10.0
 CENTRE = ed.ErlangGPD(
     [0.5, 0.5], STAGES, SCALES, threshold=THRESHOLD, tail_prob=0.3, xi=0.4, sigma=SIGMA
 )
+XI = stats.t(DEGREES_OF_FREEDOM, *USUAL_PRIOR)
 NAMES = ("first stage", "second stage", "first share", "tail_prob", "xi", "sigma", "VaR 60%")
 
 
@@ -31,7 +33,7 @@ def from_the_prior(rng):
     scales = SCALES * STAGES / stages * np.exp(rng.normal(0, 0.5 / np.sqrt(STAGES)))
     tail = {
         "tail_prob": rng.random(),
-        "xi": stats.truncnorm(-1.6, np.inf, 0.4, 0.25).rvs(random_state=rng),
+        "xi": XI.isf(rng.uniform(0, XI.sf(0))),
         "sigma": SIGMA * np.exp(rng.normal(0, models.LOG_SCALE_SD)),
     }
     shares = rng.dirichlet([1, 1])

@@ -37,3 +37,14 @@ def read_real(folder, name):
     if not path.exists():
         raise FileNotFoundError(f"{path} is missing. It is {SOURCES[name]}, saved as CSV.")
     return _READERS[name](pd.read_csv(path))
+
+
+def read_portfolios(folder):
+    """Every set of exact losses by name: those that portfolios/index.csv lists, and four more."""
+    index = pd.read_csv(folder / "portfolios" / "index.csv")
+    found = {}
+    for row in index.itertuples():
+        losses = pd.read_csv(folder / "portfolios" / f"{row.name}.csv").loss
+        found[row.name] = ed.Observations(losses, lower=row.lower)
+    more = ("secura", "danish", "fremtpl2sev", "soa")
+    return found | {name: read_real(folder, name) for name in more}

@@ -13,7 +13,7 @@ import erlmix_dist as ed
 from erlmix_dist import diagnostics, em, risk
 
 WARNINGS = {
-    "at odds with the data's tail": "at odds",
+    "at odds with the largest losses": "at odds",
     "beyond the data": "beyond the data",
     "near a fitted end point": "fitted end point",
     "infinite mean": "infinite",

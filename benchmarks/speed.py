@@ -11,7 +11,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 from common import SOA_STAGES, e_step, fastest, run, show, unit
-from real_data import read_real
+from real_data import read_portfolios, read_real
 from scipy import stats
 from textbook import dense_em
 
@@ -97,6 +97,16 @@ def fits(options):
         f"\nPeak memory above the imports for ten million rows: {ratio:.1f} times the input "
         f"(target 6)."
     )
+
+
+def bootstraps(options):
+    soa = np.array(read_real(options.data, "soa").left)
+    rows = []
+    for name, data in read_portfolios(options.data).items():
+        replicates = partial(em.bootstrap, em.fit_auto(data), 200, rng=0, progress=False)
+        seconds, one_unit = fastest(replicates, partial(e_step, soa), repeat=1)
+        rows.append({"portfolio": name, "U": round(seconds / one_unit)})
+    show("200 replicates of em.fit_auto, on one core", rows)
 
 
 def methods(options):
@@ -299,6 +309,7 @@ def posteriors(options):
 if __name__ == "__main__":
     sections = (
         fits,
+        bootstraps,
         methods,
         distributions,
         lognormal_mixtures,

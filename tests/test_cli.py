@@ -115,6 +115,13 @@ def test_flags_for_the_other_models(claims, capsys, flags, fitter):
     assert printed["point_masses"] == [[0, pytest.approx(1 / 6)]]
 
 
+def test_a_view_of_xi_on_the_command_line(claims, capsys):
+    assert main([*claims, "--auto", "--xi-penalty", "0.7", "0.01", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["fit"]["xi"] == pytest.approx(0.7, abs=0.02)
+    assert main([*claims, "--xi-penalty", "0.7", "0.01"]) == 1
+    assert "go with --auto" in capsys.readouterr().err
+
+
 def test_standard_input_and_rows_left_out(claims, capsys, monkeypatch):
     rows = [f"{x - 1!r},{'ABC'[i % 3]}" for i, x in enumerate(X.tolist())]
     monkeypatch.setattr(sys, "stdin", io.StringIO("\n".join([*rows, ",A"])))

@@ -79,6 +79,7 @@ def test_held_out_scores_match_leaving_one_out_by_hand():
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.TiesWarning")
+@pytest.mark.filterwarnings("ignore:The fit is at odds")  # its options force a poor fit
 def test_fits_with_and_without_point_masses_compare_in_any_unit():
     x = full_model().truncate(0.1).rvs(size=500, random_state=0)
 

@@ -11,7 +11,6 @@ from scipy.optimize import minimize, minimize_scalar
 
 from erlmix_dist._kernels.gamma import log_add
 from erlmix_dist._kernels.gpd import gpd_log_density, gpd_log_mass
-from erlmix_dist._results.provenance import USUAL_XI
 from erlmix_dist._support.jit import jit, record_type
 from erlmix_dist._support.types import Floats, Records
 
@@ -25,20 +24,14 @@ TAIL_SPAN = record_type("start", "width", "count", "body")
 
 @jit
 def tail_loglik(
-    values: Floats,
-    counts: Floats,
-    spans: Records,
-    top: float,
-    pull: float,
-    centre: float,
-    xi: float,
-    log_sigma: float,
+    values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
 ) -> float:
-    """The log-likelihood of a GPD that is truncated at `top`, less any penalty on xi."""
+    """The log-likelihood of a GPD that is truncated at `top`."""
     if not XI_MIN <= xi <= XI_MAX:
         return -math.inf
     sigma = math.exp(log_sigma)
-    inside, total = gpd_log_mass(xi, 0.0, top / sigma), -pull * (xi - centre) ** 2 / 2
+    inside = gpd_log_mass(xi, 0.0, top / sigma)
+    total = 0.0
     for i in range(values.size):
         total += counts[i] * (gpd_log_density(xi, values[i] / sigma) - log_sigma - inside)
     for span in spans:
@@ -48,15 +41,18 @@ def tail_loglik(
 
 
 @jit
+def _tail_logliks(
+    values: Floats, counts: Floats, spans: Records, top: float, xis: Floats, log_sigmas: Floats
+) -> Floats:
+    logliks = np.empty(xis.size)
+    for i in range(xis.size):
+        logliks[i] = tail_loglik(values, counts, spans, top, xis[i], log_sigmas[i])
+    return logliks
+
+
+@jit
 def _newton(
-    values: Floats,
-    counts: Floats,
-    spans: Records,
-    top: float,
-    pull: float,
-    centre: float,
-    xi: float,
-    log_sigma: float,
+    values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
 ) -> tuple[float, float, bool]:
     """Newton's method with central differences. It gives up where the surface is not concave."""
     h, f = 1e-4, np.empty((3, 3))
@@ -65,7 +61,7 @@ def _newton(
             for j in range(3):
                 if i + j != 2 or i == 1:
                     x, s = xi + (i - 1) * h, log_sigma + (j - 1) * h
-                    f[i, j] = tail_loglik(values, counts, spans, top, pull, centre, x, s)
+                    f[i, j] = tail_loglik(values, counts, spans, top, x, s)
         gx, gs = (f[2, 1] - f[0, 1]) / (2 * h), (f[1, 2] - f[1, 0]) / (2 * h)
         xx = (2 * f[1, 1] - f[2, 1] - f[0, 1]) / h**2
         ss = (2 * f[1, 1] - f[1, 2] - f[1, 0]) / h**2
@@ -84,7 +80,7 @@ def _newton(
         length = min(1.0, 1 / max(abs(dx), abs(ds)))
         while length > 1e-6:
             x, s = xi + length * dx, log_sigma + length * ds
-            if tail_loglik(values, counts, spans, top, pull, centre, x, s) > f[1, 1]:
+            if tail_loglik(values, counts, spans, top, x, s) > f[1, 1]:
                 break
             length /= 2
         else:
@@ -102,17 +98,20 @@ class TailData:
     spans: Records
     top: float
     largest: float  # the tail must reach beyond this
-    pull: float = 0.0  # the precision of a normal penalty on xi
-    centre: float = USUAL_XI
+    typical: float  # roughly the median
 
     @property
-    def _arguments(self) -> tuple[Floats, Floats, Records, float, float, float]:
-        return self.values, self.counts, self.spans, self.top, self.pull, self.centre
+    def _arguments(self) -> tuple[Floats, Floats, Records, float]:
+        return self.values, self.counts, self.spans, self.top
 
     def loglik(self, xi: float, sigma: float) -> float:
         if xi * self.largest < -sigma:
             return -math.inf
         return tail_loglik(*self._arguments, xi, math.log(sigma))
+
+    def logliks(self, xis: Floats, log_sigmas: Floats) -> Floats:
+        """At each of these pairs, which must all reach beyond the largest excess."""
+        return _tail_logliks(*self._arguments, xis, log_sigmas)
 
     def fit_gpd(self, xi: float, sigma: float) -> tuple[float, float, bool]:
         """xi, sigma and whether they converged, from this start."""
@@ -141,16 +140,6 @@ class TailData:
         if self.loglik(*uniform) > -found.fun:
             return *uniform, True
         return float(found.x[0]), sigma * math.exp(found.x[1]), bool(found.success)
-
-    def fit_exponential(self, sigma: float) -> tuple[float, float, bool]:
-        """The same with xi held at 0."""
-        found = minimize_scalar(
-            lambda u: -max(self.loglik(0.0, sigma * math.exp(u)), -1e300),
-            bounds=(-12, 12),
-            method="bounded",
-            options={"xatol": 1e-8},
-        )
-        return 0.0, sigma * math.exp(found.x), bool(found.success)
 
     def information(self, xi: float, sigma: float) -> float:
         """The curvature in xi, with sigma at its best. NaN on or near a boundary."""

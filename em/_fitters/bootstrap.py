@@ -11,19 +11,21 @@ from typing import TYPE_CHECKING, Any, cast, overload
 import numpy as np
 
 from erlmix_dist._data.merged import informative
-from erlmix_dist._data.observations import Observations, recounted
+from erlmix_dist._data.observations import Observations, merged_rows, recounted
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.cautions import Reach
 from erlmix_dist._results.draws import Draws
-from erlmix_dist._results.fit import Fit, recipe_of, require_fit
+from erlmix_dist._results.fit import Fit, modelled_rows, recipe_of, require_fit
 from erlmix_dist._results.views import draws_view
 from erlmix_dist._support import checks
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Seed
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
+from erlmix_dist.em._fitters.auto_replicates import AutomaticSearch
 from erlmix_dist.em._fitters.repeat import repeat
+from erlmix_dist.em._search.joining import Gpd
 
 if TYPE_CHECKING:
     from erlmix_dist._regression.result import Regression
@@ -80,11 +82,31 @@ class Bootstrap(Draws):
         return self.fit._caution(reach)
 
 
-def _resampled(fit: Fit, data: Observations, rng: np.random.Generator) -> tuple[LossModel, bool]:
+def _resample(data: Observations, rng: np.random.Generator) -> Observations:
     counts = data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
     drawn = rng.multinomial(round(counts.sum()), counts / counts.sum())
-    again = repeat(fit, recounted(data, drawn.astype(np.float64)), rng)
+    return recounted(data, drawn.astype(np.float64))
+
+
+def _repeated(fit: Fit, data: Observations, rng: np.random.Generator) -> tuple[LossModel, bool]:
+    again = repeat(fit, _resample(data, rng))
     return model_of(again.dist), again.converged
+
+
+def _continued(
+    search: AutomaticSearch, data: Observations, gpd: Gpd | None, rng: np.random.Generator
+) -> tuple[LossModel, bool]:
+    return search.replicate(merged_rows(_resample(data, rng)), gpd, rng)
+
+
+def _replicates_of(fit: Fit, draws: int, rng: np.random.Generator) -> list[Replicate]:
+    """The work for each draw."""
+    data = require_fit(fit, "em.bootstrap")
+    if fit.method != "fit_auto":
+        return [partial(_repeated, recipe_of(fit), data)] * draws
+    rows = modelled_rows(fit)
+    search = AutomaticSearch.of(fit, merged_rows(rows))
+    return [partial(_continued, search, rows, gpd) for gpd in search.draw_tails(draws, rng)]
 
 
 def _attempt(replicate: Replicate, seed: np.random.SeedSequence) -> tuple[Any, bool] | str:
@@ -116,11 +138,12 @@ def bootstrap(
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Bootstrap | RegressionBootstrap:
-    """Resample the rows with their bounds, and repeat the whole fit on each sample.
+    """Resample the rows with their bounds, and repeat the fit on each sample.
 
     The order, the stages and an automatic threshold are all chosen again, because holding them
-    fixed makes intervals too narrow. For `fit_auto`, each replicate also draws the centre of the
-    penalty on xi, and half of them start the tail at a higher threshold.
+    fixed makes intervals too narrow. A replicate of `fit_auto` refits its body from the fit's own
+    search, and draws its tail from the posterior of xi and sigma. Half of them start that tail at a
+    higher threshold.
 
     Parameters
     ----------
@@ -142,24 +165,27 @@ def bootstrap(
     >>> risk.table(bootstrap(fit, 10, rng=1), 0.99).columns.tolist()
     ['VaR', 'VaR_lower', 'VaR_upper', 'TVaR', 'TVaR_lower', 'TVaR_upper']
     """
-    settings = (checks.whole("draws", draws), rng, n_jobs, progress)
+    draws = checks.whole("draws", draws)
+    generator = np.random.default_rng(rng)
+    run = partial(_run, rng=generator, n_jobs=n_jobs, progress=progress)
     if isinstance(fit, Fit) or not hasattr(fit, "predict"):
-        data, fit = require_fit(fit, "em.bootstrap"), cast(Fit, fit)
-        models, failures, unconverged = _run(partial(_resampled, recipe_of(fit), data), *settings)
+        fit = cast(Fit, fit)
+        models, failures, unconverged = run(_replicates_of(fit, draws, generator))
         return Bootstrap(fit, failures, unconverged, LossModel.stack(models))
     from erlmix_dist.em._fitters.regression_bootstrap import bootstrap_of
 
-    return bootstrap_of(fit, lambda replicate: _run(replicate, *settings))
+    return bootstrap_of(fit, lambda replicate: run([replicate] * draws))
 
 
 def _run(
-    replicate: Replicate, draws: int, rng: Seed, n_jobs: int | None, progress: bool
+    replicates: list[Replicate], rng: np.random.Generator, n_jobs: int | None, progress: bool
 ) -> tuple[list[Any], tuple[str, ...], int]:
-    """The replicates, why any failed, and how many did not converge."""
+    """The replicates' results, why any failed, and how many did not converge."""
     from joblib import Parallel, delayed
 
-    seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=4)).spawn(draws)
-    tasks = (delayed(_attempt)(replicate, seed) for seed in seeds)
+    draws = len(replicates)
+    seeds = np.random.SeedSequence(rng.integers(2**63, size=4)).spawn(draws)
+    tasks = map(delayed(_attempt), replicates, seeds)
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # a backend that can only return everything at the end

@@ -3,17 +3,12 @@
 import math
 
 import numpy as np
-from scipy.special import expit, gammainc, gammaincc
 
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
-from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist.em._engine.tail import XI_MAX, XI_MIN
-
-_TAIL_SIZES = (5, 15, 50, 150, 500)
-_CHANCE, _FACTOR = 1e-4, 1.25  # a misfit must be this unlikely, and move a TVaR by this factor
 
 
 def check_small_losses(fit: Fit, merged: MergedRows, remedy: str) -> None:
@@ -81,65 +76,5 @@ def check_exposure(model: LossModel, merged: MergedRows) -> None:
             f"{shares.sum():.0%} of the fitted distribution lies {where}, where fewer than "
             f"{few:.0f} rows could have shown a loss, so it is little more than a guess. Price "
             "fit.dist.truncate(...) away from there.",
-            TailWarning,
-        )
-
-
-def _matters(model: LossModel, amount: float, ratio: float) -> bool:
-    """Whether excesses this many times the fit's would move the mean loss above the amount much."""
-    continuous = model.continuous
-    log_excess = continuous.log_layer(amount, np.inf, 1) - continuous.log_between(amount, np.inf)
-    share = expit(log_excess.item() - math.log(amount))  # of the excess in that mean
-    return not 1 / _FACTOR < 1 + share * (ratio - 1) < _FACTOR
-
-
-def check_largest_losses(model: LossModel, merged: MergedRows, remedy: str) -> None:
-    """Warn if the largest losses are at odds with the fit by more than chance explains.
-
-    Above any amount, the hazard that the rows have run is, if the fit is right, a gamma variable
-    whose shape is the number of uncensored losses there. That allows for limits and deductibles.
-    """
-    rest = merged.without(model.places)
-    spans, windows = rest.intervals, rest.windows
-    if (windows.right < rest.upper).any():
-        return
-    bounded = spans[spans.right < rest.upper]
-    top = slice(-_TAIL_SIZES[-1] - 1, None)
-
-    def hazard(x: Floats) -> Floats:
-        return np.minimum(-model.continuous.log_between(x, np.inf)[0], 50.0)
-
-    starts = np.r_[rest.values[top], bounded.left]
-    counts, rank = np.r_[rest.counts[top], bounded.counts], np.argsort(-starts, kind="stable")
-    sizes = [size for size in _TAIL_SIZES if size < rest.n / 10]
-    places = np.searchsorted(np.cumsum(counts[rank]), sizes, "right")
-    worst = (_CHANCE, 0.0, 0.0, 0.0)
-    for amount in np.unique(starts[rank[places[places < rank.size]]]):
-        exact, later, late = (
-            slice(np.searchsorted(rest.values, amount, "right"), None),
-            spans[spans.left >= amount],
-            windows[windows.left > amount],
-        )
-        low, high = hazard(later.left), hazard(later.right)
-        # In a band the hazard run is a truncated exponential. A censored loss stops at its bound.
-        width, ended = np.maximum(high - low, 1e-9), later.right < rest.upper
-        run = low + ended * (1 - width / np.expm1(width))
-        amounts = np.r_[hazard(rest.values[exact]), run, hazard(late.left)] - hazard(amount)
-        expected = float(np.r_[rest.counts[exact], later.counts, -late.counts] @ amounts)
-        seen = rest.counts[exact].sum() + later.counts[ended].sum()
-        straddling = ((bounded.left < amount) & (bounded.right > amount)).any()
-        if seen and not straddling and _matters(model, amount, expected / seen):
-            chance = min(gammainc(seen, max(expected, 0.0)), gammaincc(seen, max(expected, 0.0)))
-            worst = min(worst, (chance, amount, seen, expected))
-    chance, amount, seen, expected = worst
-    if seen:
-        effect = (
-            "smaller than the fit expects, so it overprices"
-            if expected < seen
-            else ("larger than the fit expects, so it underprices")
-        )
-        warn(
-            f"The fit is at odds with the data's tail: the {seen:,.0f} losses above {amount:,.6g} "
-            f"are {effect} TVaR and high layers. Chance would not explain that. {remedy}",
             TailWarning,
         )

@@ -26,7 +26,7 @@ from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.penalty import check_lam
-from erlmix_dist.em._fitters.misfit import check_largest_losses, check_small_losses
+from erlmix_dist.em._fitters.misfit import check_small_losses
 from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     PointMassChoice,
@@ -34,6 +34,7 @@ from erlmix_dist.em._fitters.solution import (
     choose_places,
     is_separate,
     new_settings,
+    solve_rows,
     with_point_masses,
 )
 from erlmix_dist.em._search.objective import Objective, record
@@ -94,9 +95,8 @@ def fit(
     """
     criterion = checks.choice("criterion", criterion, ("bic", "aic"))
     data, separate = as_observations(data, lower, upper), is_separate(scales)
-    return fit_mixture(
-        data, criterion, order, lam, None, separate, choose_places(data, point_masses)
-    )
+    places = choose_places(data, point_masses, separate=separate)
+    return fit_mixture(data, criterion, order, lam, None, separate, places)
 
 
 def fit_mixture(
@@ -129,7 +129,7 @@ def fit_mixture(
             )
         return solution
 
-    solution = with_point_masses(merged_rows(data), places, solve)
+    solution = solve_rows(data, places, solve, separate=separate)
     settings = {
         "criterion": criterion,
         "order": None if order is None else int(order),
@@ -139,7 +139,6 @@ def fit_mixture(
     }
     result = make_fit("fit", data, solution, settings, criterion)
     if order is None and lam is None:
-        check_largest_losses(solution.model, merged_rows(data), "Use em.fit_auto.")
         check_small_losses(
             result,
             merged_rows(data),
@@ -162,6 +161,7 @@ def solve_mixture(optimiser: Optimiser, objective: Objective, lam: float | None 
         used,
         limited=selection.search.limited and objective.order is None and lam is None,
         theta_floor=optimiser.theta_floor,
+        orders=tuple({**selection.rounding.found, mixture.order: mixture}.values()),
     )
 
 

@@ -240,7 +240,7 @@ def lee_lin(
     --------
     >>> from erlmix_dist import ErlangMixture
     >>> losses = ErlangMixture([0.6, 0.4], [2, 30], 1.0).rvs(size=1000, random_state=0)
-    >>> lee_lin(losses, max_stage=10).order
+    >>> lee_lin(losses, max_stage=40).order
     2
     """
     procedure = _Procedure(data, lower, upper, tol)

@@ -17,6 +17,7 @@ from erlmix_dist._data.observations import (
     restore,
 )
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._model.xi_prior import XiPenalty, XiPrior, checked_xi_penalty, prior_of
 from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.estimates import Estimates
 from erlmix_dist._regression.likelihood import Maximum
@@ -24,11 +25,10 @@ from erlmix_dist._regression.prediction import Predictor
 from erlmix_dist._regression.result import Covariates, Regression, loglik_under
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.shape import Shape
-from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD, Provenance
-from erlmix_dist._support import checks
+from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, silence, warn
-from erlmix_dist.em._fitters.auto import Doubt, choose_shape, notes_on_masses
+from erlmix_dist.em._fitters.auto import choose_shape, notes_on_masses
 from erlmix_dist.em._fitters.misfit import report_tail
 from erlmix_dist.em._fitters.reporting import check_identified, data_reach
 from erlmix_dist.em._fitters.solution import choose_places
@@ -42,7 +42,7 @@ def fit_regression(
     formula: str,
     *,
     offset: ArrayLike | str | None = None,
-    xi_penalty: bool = True,
+    xi_penalty: XiPenalty = True,
 ) -> Regression:
     """Fit loss = exp(x'b + offset) Z, under each row's own truncation and censoring.
 
@@ -59,7 +59,7 @@ def fit_regression(
     offset : array or str, optional
         A known part of the log scale. Text such as "log(sum_insured)" is worked out from the
         covariates, for new rows too.
-    xi_penalty : bool
+    xi_penalty : bool or (centre, sd)
         As for `fit_auto`.
 
     Examples
@@ -71,12 +71,13 @@ def fit_regression(
     >>> print(round(regression.coefficients.relativity["year"], 2))
     1.05
     """
-    xi_penalty, data = checks.flag("xi_penalty", xi_penalty), as_observations(data)
+    xi_penalty = checked_xi_penalty(xi_penalty)
+    data = as_observations(data)
     design = Design.learn(formula, covariates, offset)
     numbers = None if isinstance(offset, str) else offset
     rows = Rows.of(data, design, covariates, numbers, choose_places(data, "auto"))
     check_identified(merged_rows(data))
-    estimates, found = maximised(rows, xi_penalty, Doubt())
+    estimates, found = maximised(rows, prior_of(xi_penalty))
     if not found.converged:
         warn(
             "em.fit_regression did not converge. Look for a term that the data say little about, "
@@ -92,7 +93,7 @@ def fit_regression(
     return Regression(*statistics, predictor, estimates.coefficient_covariance(found.point), rows)
 
 
-def maximised(rows: Rows, xi_penalty: bool, doubt: Doubt) -> tuple[Estimates, Maximum]:
+def maximised(rows: Rows, prior: XiPrior | None) -> tuple[Estimates, Maximum]:
     """The shape is chosen again for as long as the coefficients move enough to sharpen it."""
     if not rows.scaled.any():
         raise ValueError("Every loss is on a point mass, so there is no distribution to fit.")
@@ -105,8 +106,8 @@ def maximised(rows: Rows, xi_penalty: bool, doubt: Doubt) -> tuple[Estimates, Ma
     for _ in range(_ROUNDS):
         residuals = coarsened(smooth.residuals(rows.basis.columns @ slopes + rows.offset))
         with silence():
-            model = choose_shape(residuals, xi_penalty, doubt)
-        estimates = Estimates(rows, Shape.of(model, doubt.usual_xi if xi_penalty else None))
+            model = choose_shape(residuals, prior)
+        estimates = Estimates(rows, Shape.of(model, prior))
         found = estimates.maximum(estimates.start(slopes))
         before, slopes = slopes, estimates.split(found.point)[0]
         if np.linalg.norm(slopes - before) < settled * estimates.spread(found.point):
@@ -163,18 +164,20 @@ def coarsened(residuals: Observations) -> MergedRows:
     return merge(np.where(narrow, middle, start), np.where(narrow, middle, end), low, high, counts)
 
 
-def _origin(predictor: Predictor, rows: Rows, xi_penalty: bool) -> Provenance:
+def _origin(predictor: Predictor, rows: Rows, xi_penalty: XiPenalty) -> Provenance:
     shape, merged = replace(predictor.shapes, masses=None), merged_rows(rows.data)
     log_scales = rows.matrix @ predictor.coefficients[0] + rows.offset
     residuals = rows.residuals(log_scales)
     horizon, open_ended, _ = data_reach(shape, coarsened(residuals))
     notes = (*rows.data.notes, *notes_on_masses(merged, predictor.shapes))
-    notes += _notes_on_shape(shape, residuals, xi_penalty)
+    notes += _notes_on_shape(shape, residuals, prior_of(xi_penalty))
     settings = {"xi_penalty": xi_penalty, "log_scales": (log_scales.min(), log_scales.max())}
     return Provenance(settings, (), (), horizon, open_ended, merged.cap, notes)
 
 
-def _notes_on_shape(shape: LossModel, residuals: Observations, xi_penalty: bool) -> tuple[str, ...]:
+def _notes_on_shape(
+    shape: LossModel, residuals: Observations, prior: XiPrior | None
+) -> tuple[str, ...]:
     scales = "a scale for each component" if shape.separate else "one scale"
     body = f"an Erlang mixture of order {shape.order} with {scales}"
     how = "It has median 1, and was chosen as em.fit_auto chooses (see .shape)."
@@ -183,6 +186,7 @@ def _notes_on_shape(shape: LossModel, residuals: Observations, xi_penalty: bool)
     threshold, xi = shape.tail.threshold[0], shape.tail.xi[0]
     above = residuals.counts @ (residuals.left > threshold)
     kind = f"{body}, and a GPD for the {above:,.0f} losses above {threshold:.4g}"
-    pulled = f"xi is pulled towards {USUAL_XI} by a Normal({USUAL_XI}, {USUAL_XI_SD}) penalty."
     notes = (f"Z is {kind if threshold else 'a GPD'}, with xi {xi:.2f}. {how}",)
-    return notes + (f"{pulled} xi_penalty=False turns that off.",) * xi_penalty
+    if prior is None:
+        return notes
+    return (*notes, f"xi is pulled towards {prior.describe()}. xi_penalty=False turns that off.")

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from erlmix_dist._model.xi_prior import DEGREES_OF_FREEDOM, XiPrior
 from erlmix_dist._regression.prediction import Predictor
 from erlmix_dist._regression.result import Regression, RegressionDraws, predictor_of, rows_of
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist.em._fitters.auto import Doubt
 from erlmix_dist.em._fitters.regression import maximised, predictor_at
 
 
@@ -42,18 +42,23 @@ class RegressionBootstrap(RegressionDraws):
         return self.regression
 
 
-def _replicate(rows: Rows, xi_penalty: bool, rng: np.random.Generator) -> tuple[Predictor, bool]:
+def _replicate(
+    rows: Rows, prior: XiPrior | None, rng: np.random.Generator
+) -> tuple[Predictor, bool]:
     """One, and whether it converged. Rows get random weights (Rubin 1981) and are not resampled,
     so that no replicate loses a rare level."""
     weights = rng.gamma(rows.counts)
     again = rows.recounted(weights * (rows.counts.sum() / weights.sum()))
-    estimates, found = maximised(again, xi_penalty, Doubt.draw(rng))
+    if prior is not None:  # resampling cannot vary the prior, so each replicate draws its centre
+        shift = prior.scale * rng.standard_t(DEGREES_OF_FREEDOM)
+        prior = prior._replace(centre=prior.centre + shift)
+    estimates, found = maximised(again, prior)
     return predictor_at(estimates, found.point), found.converged
 
 
 def bootstrap_of(regression: Regression, run: Callable[[Any], Any]) -> RegressionBootstrap:
     """`run` makes the replicates, as it does for a `Fit`."""
     rows, origin = rows_of(regression, "em.bootstrap"), predictor_of(regression).origin
-    replicates, failures, unconverged = run(partial(_replicate, rows, origin.xi_penalty))
+    replicates, failures, unconverged = run(partial(_replicate, rows, origin.xi_prior))
     stacked = replace(Predictor.stack(replicates), origin=origin)
     return RegressionBootstrap(regression, failures, unconverged, stacked)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from erlmix_dist._data.observations import Observations
 from erlmix_dist._results.fit import Fit, provenance
 from erlmix_dist._support.warnings import silence
@@ -23,12 +21,8 @@ _REPEAT: dict[str, Any] = {
 }
 
 
-def repeat(fit: Fit, data: Observations, doubt: np.random.Generator | None = None) -> Fit:
-    """Every choice is made again, but for the floor on theta and the places of point masses.
-
-    `doubt` is for a bootstrap of `fit_auto`: see `fit_automatically`.
-    """
+def repeat(fit: Fit, data: Observations) -> Fit:
+    """Every choice is made again, but for the floor on theta and the places of point masses."""
     start = [fit.dist] if fit.method == "refit" else []
-    more = {"doubt": doubt} if fit.method == "fit_auto" else {}
     with silence():
-        return _REPEAT[fit.method](data, *start, **provenance(fit).settings, **more)
+        return _REPEAT[fit.method](data, *start, **provenance(fit).settings)

@@ -11,8 +11,15 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
+from erlmix_dist.em._fitters.largest_losses import check_largest_losses
 from erlmix_dist.em._fitters.misfit import check_exposure
 from erlmix_dist.em._fitters.solution import Solution
+
+# For a fit that is at odds with its largest losses.
+_REMEDIES = {
+    "fit_auto": "Look at those losses, and at plots.overview(fit), before you price them.",
+    "fit_splice": "Use em.fit_auto, or a higher threshold.",
+}
 
 
 def check_identified(merged: MergedRows) -> None:
@@ -64,7 +71,7 @@ def data_reach(model: LossModel, merged: MergedRows) -> tuple[float, bool, float
 def make_fit(
     method: str, data: Observations, solution: Solution, settings: Record, criterion: str = "bic"
 ) -> Fit:
-    """The result, with its exact log-likelihood, and a warning if it did not converge."""
+    """The result, with its exact log-likelihood, and the warnings that every fit can give."""
     merged, model = merged_rows(data), solution.model
     dist, loglik = distribution_of(model), solution.loglik(merged)
     if not math.isfinite(loglik):
@@ -77,6 +84,7 @@ def make_fit(
             ConvergenceWarning,
         )
     check_exposure(model, merged)
+    check_largest_losses(model, data, _REMEDIES.get(method, "Use em.fit_auto."))
     horizon, open_ended, cap = data_reach(model, merged)
     path, profile, notes = solution.path, solution.profile, (*data.notes, *solution.notes)
     return Fit(

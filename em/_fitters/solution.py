@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.heaps import find_point_masses, likely_cap
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Observations, merged_rows, refuse_zeros
@@ -16,6 +17,7 @@ from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import TiesWarning, warn
+from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._search.masses import MassProblem, fit_beside_masses
 from erlmix_dist.em._search.objective import body_parameters
 
@@ -37,6 +39,7 @@ class Solution:
     limited: bool = False  # whether the search reached a limit, and has warned of it
     theta_floor: float = 0.0
     notes: tuple[str, ...] = ()
+    orders: tuple[Candidate, ...] = ()  # the best mixture of each order that the search tried
     known: tuple[LossModel, MergedRows, float] | None = None  # the last result of `loglik`
 
     def loglik(self, merged: MergedRows) -> float:
@@ -63,12 +66,15 @@ def new_settings(separate: bool, places: Floats) -> Record:
     return scales | ({"places": tuple(places.tolist())} if places.size else {})
 
 
-def choose_places(data: Observations, point_masses: PointMassChoice) -> Floats:
-    """Where the user's choice puts point masses, checked."""
+def choose_places(
+    data: Observations, point_masses: PointMassChoice, *, separate: bool = False
+) -> Floats:
+    """Where the user's choice puts point masses, checked. `separate` is as for `solve_rows`."""
     merged = merged_rows(data)
     if isinstance(point_masses, str):
         checks.choice("point_masses, unless it lists amounts,", point_masses, ("auto",))
-        places = find_point_masses(merged)
+        heaps = find_bound_heaps(data) if separate else None
+        places = find_point_masses(merged) if heaps is None else heaps.point_masses()
     else:
         if hasattr(point_masses, "keys") and not hasattr(point_masses, "to_numpy"):
             raise TypeError("point_masses lists amounts. The fitter estimates their probabilities.")
@@ -101,6 +107,26 @@ def describe_cap(amount: float, share: float) -> str:
         "treats that as a fixed amount. If it is a policy limit, these rows are censored: declare "
         "censored= in Observations to model the losses behind them."
     )
+
+
+def solve_rows(
+    data: Observations,
+    places: Sequence[float] | Floats,
+    solve: Callable[[MergedRows], Solution],
+    *,
+    separate: bool,
+) -> Solution:
+    """`with_point_masses` for all the rows of the data.
+
+    With `separate` scales a component could shrink onto a heap of losses that equal their own
+    bounds. So the search does not see those rows, though the log-likelihood counts them.
+    """
+    heaps = find_bound_heaps(data) if separate else None
+    if heaps is None:
+        return with_point_masses(merged_rows(data), places, solve)
+    solution = with_point_masses(merged_rows(heaps.others(places)), places, solve)
+    solution = replace(solution, notes=(*heaps.report(places), *solution.notes))
+    return remodelled(solution, solution.model, merged_rows(data))
 
 
 def with_point_masses(

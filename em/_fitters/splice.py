@@ -14,7 +14,7 @@ from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
-from erlmix_dist.em._fitters.misfit import check_largest_losses, check_small_losses, report_tail
+from erlmix_dist.em._fitters.misfit import check_small_losses, report_tail
 from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     PointMassChoice,
@@ -22,13 +22,13 @@ from erlmix_dist.em._fitters.solution import (
     choose_places,
     is_separate,
     new_settings,
-    with_point_masses,
+    solve_rows,
 )
 from erlmix_dist.em._search.at_threshold import AtThreshold, Form, Splice
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.scan import Scan
 from erlmix_dist.em._search.selection import LIMITS, choose_floor, finish, make_objective
-from erlmix_dist.em._search.stable import stable_ladder
+from erlmix_dist.em._search.stable import stable_threshold
 from erlmix_dist.em._search.thresholds import MIN_EXCEEDANCES, candidate_thresholds, check_threshold
 
 
@@ -56,8 +56,8 @@ def fit_splice(
         "auto" minimises the criterion over order statistics that leave at most n / 4 rows in the
         tail, and at least 20 and sqrt(n) uncensored ones. `Fit.profile` shows each one tried. The
         profile is usually flat, so take intervals from `bootstrap`, which repeats the choice.
-        "stable" looks at the tail alone: it is the lowest threshold whose xi agrees with that of
-        every higher one. A threshold equal to `lower` fits a tail with no body.
+        "stable" looks at the tail alone: it is where xi comes to agree with that above every
+        higher threshold. A threshold equal to `lower` fits a tail with no body.
     tail : {"gpd", "pareto"}
         "pareto" is the one-parameter tail (x / threshold) ** (-1 / xi).
 
@@ -78,7 +78,8 @@ def fit_splice(
     else:
         threshold = checks.number("threshold", threshold)
     data, separate = as_observations(data, lower, upper), is_separate(scales)
-    places, merged = choose_places(data, point_masses), merged_rows(data)
+    places = choose_places(data, point_masses, separate=separate)
+    merged = merged_rows(data)
     if not isinstance(threshold, str):  # a loss or a bound that it equals but for rounding is on it
         for amounts in (merged.values, merged.windows.left, np.unique(merged.intervals.right)):
             threshold = float(onto(threshold, amounts))
@@ -96,10 +97,11 @@ def fit_spliced(
 ) -> Fit:
     """`fit_splice`. A bootstrap passes the original floor and places, as resampling makes ties."""
     form = Form(tail == "pareto", separate)
-    solution = with_point_masses(
-        merged_rows(data),
+    solution = solve_rows(
+        data,
         places,
         lambda rows: _solve(rows, threshold, form, criterion, theta_floor),
+        separate=separate,
     )
     report_tail(solution.model)
     settings = {"threshold": threshold, "tail": tail, "criterion": criterion}
@@ -108,9 +110,6 @@ def fit_spliced(
         **new_settings(separate, solution.model.places),
     }
     result = make_fit("fit_splice", data, solution, settings, criterion)
-    check_largest_losses(
-        solution.model, merged_rows(data), "Use em.fit_auto, or a higher threshold."
-    )
     if threshold != result.dist.lower:
         remedy = "Use em.fit_auto, give a lower threshold, or fit above a higher lower."
         check_small_losses(result, merged_rows(data), remedy)
@@ -126,15 +125,15 @@ def _solve(
 ) -> Solution:
     check_identified(merged)
     objective = replace(make_objective(merged.n, criterion, None, None), separate=form.separate)
-    more, ladder = (2 if form.pareto else 3) + isinstance(threshold, str), None
+    more, stable = (2 if form.pareto else 3) + isinstance(threshold, str), None
     if threshold == "stable":
-        if (ladder := stable_ladder(merged, form.pareto)) is None:
+        if (stable := stable_threshold(merged, form.pareto)) is None:
             raise ValueError(
                 f"Too few exceedances to choose a threshold: the tail and the body each need "
                 f"{MIN_EXCEEDANCES} uncensored losses, and many more under heavy censoring. "
                 "Use em.fit_auto."
             )
-        threshold = ladder.chosen.threshold
+        threshold = stable.chosen.threshold
     if isinstance(threshold, str):
         thresholds, exceedances = candidate_thresholds(merged, form.pareto)
     else:
@@ -157,8 +156,8 @@ def _solve(
             "give a lower threshold.",
             ConvergenceWarning,
         )
-    if ladder is not None:
-        return replace(solution, profile=ladder.profile(), notes=(ladder.reason(),))
+    if stable is not None:
+        return replace(solution, profile=stable.profile(), notes=(stable.reason(),))
     return replace(solution, profile=scan.profile(exceedances, criterion, more, best))
 
 

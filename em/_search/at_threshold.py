@@ -17,7 +17,6 @@ from erlmix_dist._data.compression import GPD_DETAIL, SEARCH, compress
 from erlmix_dist._data.merged import MergedRows, Spans
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD
 from erlmix_dist._support.jit import records
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.candidate import Candidate
@@ -34,9 +33,6 @@ class Form:
     pareto: bool = False
     separate: bool = False
     theta_floor: float = 0.0
-    xi_penalty: bool = False
-    end_evidence: float = 0.0  # xi is 0, rather than negative, unless that gains this much
-    usual_xi: float = USUAL_XI  # where the penalty pulls
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +83,14 @@ class AtThreshold:
         seen, signed = small.intervals, small.signed_spans()
         width = signed.right - signed.left
         spans = records(TAIL_SPAN, len(signed), start=signed.left, width=width, count=signed.counts)
-        penalty = (USUAL_XI_SD**-2 if form.xi_penalty else 0.0, form.usual_xi)
+        points = np.append(small.values, np.where(seen.right < np.inf, seen.right, seen.left))
+        typical = float(np.median(points[points > 0]))
         self.tail = TailData(
-            small.values, small.counts, spans, small.upper, excesses.highest, *penalty
+            small.values, small.counts, spans, small.upper, excesses.highest, typical
         )
         self._optimiser: Optimiser | None = None
         if near is None:
-            points = np.append(small.values, np.where(seen.right < np.inf, seen.right, seen.left))
-            self.xi, self.sigma = 0.3, float(np.median(points[points > 0]))
+            self.xi, self.sigma = 0.3, typical
         else:
             moved = near.sigma + near.xi * (threshold - near.threshold)
             self.xi, self.sigma = near.xi, max(moved, near.sigma / 10)
@@ -134,10 +130,6 @@ class AtThreshold:
             if self.form.pareto
             else rows.fit_gpd(self.xi, self.sigma)
         )
-        if self.form.end_evidence and found[0] < 0:
-            exponential = rows.fit_exponential(found[1])
-            if rows.loglik(*found[:2]) - rows.loglik(*exponential[:2]) < self.form.end_evidence:
-                found = exponential
         self.xi, self.sigma, self.converged = found
         self.rows = rows
         if self._optimiser is not None:
@@ -153,8 +145,8 @@ class AtThreshold:
 
     @property
     def tail_loglik(self) -> float:
-        """Of the rows that are wholly in the tail, given that they are, without any penalty."""
-        return replace(self.tail, pull=0.0).loglik(self.xi, self.sigma) + self._offset
+        """Of the rows that are wholly in the tail, given that they are."""
+        return self.tail.loglik(self.xi, self.sigma) + self._offset
 
     @property
     def optimiser(self) -> Optimiser:

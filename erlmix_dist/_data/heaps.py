@@ -9,10 +9,16 @@ from erlmix_dist._data.merged import MergedRows, Spans, distinct_values
 from erlmix_dist._support.types import Floats, Ints
 
 _NEIGHBOURS = np.r_[-10:0, 1:11]
-_LEAST_SHARE, _LEAST_ROWS = 0.002, 5  # of a point mass that is found
+_LEAST_SHARE = 0.002  # of all the losses, for a point mass that is found
+LEAST_ROWS = 5
 _NEARBY = 1.05  # amounts within this factor of a heap are around it
 _COARSE = 0.04  # a grid whose step is over this share of the amount could pass for spikes
 _ROUNDED = 0.02  # an interval no wider than this share of its middle is a rounded amount
+
+
+def least_heap(n: float) -> float:
+    """The fewest losses, among n, that count as a heap."""
+    return max(_LEAST_SHARE * n, LEAST_ROWS)
 
 
 def around(values: Floats, places: Ints) -> Floats:
@@ -47,7 +53,7 @@ def find_point_masses(merged: MergedRows) -> Floats:
     if len(rounded):
         middles = (rounded.left + rounded.right) / 2
         values, counts = distinct_values(np.r_[values, middles], np.r_[counts, rounded.counts])
-    least = max(_LEAST_SHARE * merged.n, _LEAST_ROWS)
+    least = least_heap(merged.n)
     if not (counts >= least).any():
         return zero
     # Heaps side by side hide each other, but no smooth histogram falls twentyfold in two steps.
@@ -75,7 +81,7 @@ def find_point_masses(merged: MergedRows) -> Floats:
 def likely_cap(merged: MergedRows) -> tuple[float, float] | None:
     """An amount on which most losses that reach it stop, and their share of all the losses."""
     values, counts = merged.values, merged.counts
-    places = towering(counts, max(_LEAST_SHARE * merged.n, 2 * _LEAST_ROWS))
+    places = towering(counts, max(_LEAST_SHARE * merged.n, 2 * LEAST_ROWS))
     for place in places[(places > 0) & (values[places] < merged.upper)]:
         spans = merged.intervals
         beyond = counts[place + 1 :].sum() + spans.counts[spans.left >= values[place]].sum()

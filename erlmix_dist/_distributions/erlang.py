@@ -11,14 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from erlmix_dist._distributions import closure
-from erlmix_dist._distributions.base import LossDistribution, pointwise
+from erlmix_dist._distributions.base import LossDistribution, model_of, pointwise
 from erlmix_dist._kernels.gpd import cumulative_hazard
 from erlmix_dist._model.logs import log, normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Floats, Ints, Numbers, SciPyDistribution, Seed, Values
-from erlmix_dist._support.warnings import TailWarning, warn
+from erlmix_dist._support.warnings import TailWarning, UndefinedWarning, warn
+
+_NEGLIGIBLE_SHARE = 1e-16
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,17 @@ class ErlangFamily(LossDistribution):
 
     @property
     def weights(self) -> Floats:
-        """The mixing weights before truncation."""
+        """The mixing weights before truncation.
+
+        If a component lies almost wholly outside the window, the others' weights underflow to 0,
+        and this warns. `truncated_weights` never do.
+        """
+        if weights_underflow(self):
+            warn(
+                "Some weights are too small for floating point, so they do not rebuild this "
+                "distribution. Give its truncated_weights to from_truncated_weights.",
+                UndefinedWarning,
+            )
         return checks.read_only(np.exp(closure.log_weights_of(self._model)))
 
     @property
@@ -160,9 +172,16 @@ class ErlangFamily(LossDistribution):
                 return f"{{{', '.join(f'{at:.10g}: {mass:.6g}' for at, mass in value.items())}}}"
             return short(value) if np.ndim(value) else format(value, ".7g")
 
-        arguments = {**self._arguments(), "weights": self.weights}
+        constructor = type(self).__name__
+        arguments = self._arguments()
+        if weights_underflow(self):
+            constructor += ".from_truncated_weights"
+            del arguments["weights"]
+            arguments = {"truncated_weights": self.truncated_weights, **arguments}
+        else:
+            arguments["weights"] = self.weights
         parts = [f"{name}={text(value)}" for name, value in arguments.items()]
-        return f"{type(self).__name__}({', '.join(parts)})"
+        return f"{constructor}({', '.join(parts)})"
 
     def with_point_masses(self, masses: Mapping[float, float]) -> Self:
         """The distribution with these probabilities on these amounts, in place of any it has.
@@ -212,6 +231,20 @@ class ErlangFamily(LossDistribution):
     def laplace(self, s: ArrayLike) -> Values:
         """The Laplace transform E[exp(-s X)] for real s. It is inf where that diverges."""
         return pointwise(lambda at: closure.laplace(self._model, at), checks.floats("s", s))
+
+
+def weights_underflow(dist: ErlangFamily) -> bool:
+    """Whether a component that has a share of the window has a weight that no float can hold."""
+    model = model_of(dist)
+    too_small = np.exp(closure.log_weights_of(model)) < np.finfo(np.float64).smallest_normal
+    return bool((too_small & (dist.truncated_weights > _NEGLIGIBLE_SHARE)).any())
+
+
+def printable_weights(dist: ErlangFamily) -> Floats:
+    """Its weights, or NaN for all if they would not rebuild it."""
+    if weights_underflow(dist):
+        return np.full(dist.order, np.nan)
+    return dist.weights
 
 
 class ErlangMixture(ErlangFamily):

@@ -10,7 +10,6 @@ from erlmix_dist._regression.likelihood import Likelihood
 from erlmix_dist._regression.prediction import Predictor
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.shape import Shape
-from erlmix_dist._results.provenance import USUAL_XI
 from erlmix_dist._support.types import Floats
 
 
@@ -61,7 +60,6 @@ def resumed(predictor: Predictor, log_scales: Floats, rows: Rows) -> tuple[Estim
     weights, shapes = rows.counts * rows.scaled, predictor.shapes
     weights, wanted = weights / weights.sum(), log_scales - rows.offset
     model = replace(shapes, masses=None).rescaled(float(np.exp(weights @ wanted)))
-    usual_xi = USUAL_XI if predictor.origin.xi_penalty else None
-    estimates = Estimates(rows, Shape.of(model, usual_xi))
+    estimates = Estimates(rows, Shape.of(model, predictor.origin.xi_prior))
     odds = () if shapes.masses is None else (shapes.masses.log_probabilities - shapes.log_rest)[0]
     return estimates, np.r_[(weights * wanted) @ rows.basis.columns, estimates.shape.start, odds]

@@ -50,7 +50,8 @@ def dumps(predictor: Predictor, covariance: Floats, statistics: dict[str, Any]) 
         "provenance": {k: v for k, v in vars(predictor.origin).items() if k != "warnings"},
     }
     shape = distribution_of(predictor.shapes)
-    return fit_file.dumps(shape, content | statistics, fit_file.REGRESSION)
+    version = 2 if predictor.origin.has_own_view else 1
+    return fit_file.dumps(shape, content | statistics, fit_file.REGRESSION, version)
 
 
 def loads(text: str | bytes, name: str, build: Callable[[Predictor, Floats, Any], T]) -> T:

@@ -17,7 +17,7 @@ from erlmix_dist._kernels.term_blocks import NO_TABLE
 from erlmix_dist._kernels.terms import LOG_TAIL, SIGMA, XI, log_terms
 from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.provenance import USUAL_XI_SD
+from erlmix_dist._model.xi_prior import XiPrior
 from erlmix_dist._support.jit import for_any_array
 from erlmix_dist._support.types import Floats
 
@@ -55,10 +55,10 @@ class Shape:
     scale_count: int
     threshold: float  # inf with no tail, and 0 with no body
     start: Floats
-    usual_xi: float | None  # where a penalty pulls xi
+    xi_prior: XiPrior | None
 
     @classmethod
-    def of(cls, model: LossModel, usual_xi: float | None) -> Shape:
+    def of(cls, model: LossModel, xi_prior: XiPrior | None) -> Shape:
         """Starting from a fit, which is continued down to 0 if it is truncated."""
         log_factors, (_, stages, scales) = model.continuous.log_factors[0], model.body
         stages, scales, threshold, tail = stages[0], scales[0], math.inf, []
@@ -70,7 +70,7 @@ class Shape:
             tail = [xi + math.log(-math.expm1(-SHARPNESS * xi)) / SHARPNESS, math.log(sigma)]
         scales = scales if np.ptp(scales) else scales[:1]
         start = np.r_[np.maximum(normalise(log_factors), -600), np.log(scales), tail]
-        return cls(stages, scales.size, threshold, start, usual_xi if tail else None)
+        return cls(stages, scales.size, threshold, start, xi_prior if tail else None)
 
     @property
     def has_tail(self) -> bool:
@@ -132,11 +132,11 @@ class Shape:
         value = float(gradient @ (vector - self.start)) / 2
         if self.has_tail:
             curvatures[-2] += 1.0  # for the steps alone: below 0, v has no effect
-        if self.usual_xi is not None:
-            miss = (self.parts(vector)[2] - self.usual_xi) / USUAL_XI_SD
-            value += miss**2 / 2
-            gradient[-2] += miss / USUAL_XI_SD * expit(SHARPNESS * vector[-2])
-            curvatures[-2] += USUAL_XI_SD**-2
+        if self.xi_prior is not None:
+            xi = self.parts(vector)[2]
+            value -= self.xi_prior.log_density(xi)
+            gradient[-2] -= self.xi_prior.slope(xi) * expit(SHARPNESS * vector[-2])
+            curvatures[-2] += self.xi_prior.scale**-2
         return value, gradient, curvatures
 
     def model(self, vector: Floats) -> LossModel:

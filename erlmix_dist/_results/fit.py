@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec
 
+from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.observations import (
     Losses,
     Observations,
@@ -185,6 +186,14 @@ def require_fit(fit: Any, purpose: str) -> Observations:
     return fit.data
 
 
+def modelled_rows(fit: Fit) -> Observations:
+    """The data that the fit's search saw, which are all but a heap on the rows' own bounds."""
+    data = require_fit(fit, "Working from a fit's rows")
+    separate = fit.method == "fit_auto" or fit._provenance.settings.get("separate", False)
+    heaps = find_bound_heaps(data) if separate else None
+    return data if heaps is None else heaps.others(model_of(fit.dist).places)
+
+
 def provenance(fit: Fit) -> Provenance:
     """How the fit was reached."""
     return fit._provenance
@@ -217,13 +226,22 @@ def recipe_of(fit: Fit) -> Fit:
 _STATISTICS = ("loglik", "n", "n_parameters", "lam", "converged", "method", "criterion", "history")
 
 
+def _format_version(fit: Fit) -> int:
+    """The oldest that can hold the fit, so that older installs open it."""
+    if fit._provenance.has_own_view:
+        return 3
+    if fit.dist.atoms or model_of(fit.dist).separate:
+        return 2
+    return 1
+
+
 def to_json(fit: Fit) -> str:
     """The text of a saved fit."""
     statistics = {name: getattr(fit, name) for name in _STATISTICS}
     # The first format had none of these, so they are only written if they say something.
     later = ("cap", "notes", "warnings")
     origin = {k: v for k, v in vars(fit._provenance).items() if v or k not in later}
-    return fit_file.dumps(fit.dist, statistics | origin)
+    return fit_file.dumps(fit.dist, statistics | origin, fit_file.FIT, _format_version(fit))
 
 
 def from_json(text: str | bytes, name: str) -> Fit:

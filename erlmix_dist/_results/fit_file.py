@@ -9,11 +9,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from erlmix_dist._distributions.base import arguments_of
-from erlmix_dist._distributions.erlang import ErlangFamily, ErlangGPD, ErlangMixture, LogShares
+from erlmix_dist._distributions.erlang import (
+    ErlangFamily,
+    ErlangGPD,
+    ErlangMixture,
+    LogShares,
+    printable_weights,
+)
 from erlmix_dist._support.version import __version__
 
 FIT, REGRESSION = "erlmix-dist fit", "erlmix-dist regression"
-VERSIONS = {FIT: 2, REGRESSION: 1}
+VERSIONS = {FIT: 3, REGRESSION: 2}  # the newest that can be read
 T = TypeVar("T")
 
 
@@ -42,19 +48,17 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()
 
 
-def dumps(dist: ErlangFamily, rest: dict[str, Any], kind: str = FIT) -> str:
+def dumps(dist: ErlangFamily, rest: dict[str, Any], kind: str, version: int) -> str:
     """The file's text, from the distribution and the fit's other fields."""
     parameters = arguments_of(dist)
     distribution = {
         "family": type(dist).__name__,
         **parameters,
-        "weights": dist.weights,
+        "weights": printable_weights(dist),
         "log_truncated_weights": parameters["weights"].values,
     }
     if dist.atoms:
         distribution["point_masses"] = list(dist.atoms.items())
-    # The first version is written wherever it can hold the fit, so that older installs open it.
-    version = VERSIONS[kind] if dist.atoms or np.ndim(dist.theta) else 1
     content = encode({"distribution": distribution, **rest})
     header = {"format": kind, "format_version": version, "written_by": __version__}
     document = {**header, "sha256": _checksum(content), "fit": content}

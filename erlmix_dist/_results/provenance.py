@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-Record = Mapping[str, Any]
+from erlmix_dist._model.xi_prior import XiPrior, prior_of
 
-# Where a penalty pulls xi: to what losses usually show, with this standard deviation.
-USUAL_XI, USUAL_XI_SD = 0.4, 0.25
+Record = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +33,14 @@ class Provenance:
         return self.settings.get("theta_floor", 0.0)
 
     @property
-    def xi_penalty(self) -> bool:
-        """Whether xi was pulled towards `USUAL_XI`."""
-        return self.settings.get("xi_penalty", False)
+    def xi_prior(self) -> XiPrior | None:
+        """What pulled xi, if anything did."""
+        return prior_of(self.settings.get("xi_penalty", False))
+
+    @property
+    def has_own_view(self) -> bool:
+        """Whether the user gave that prior's numbers."""
+        return isinstance(self.settings.get("xi_penalty"), tuple)
 
     @property
     def threshold_has_criterion(self) -> bool:

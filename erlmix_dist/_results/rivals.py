@@ -13,6 +13,16 @@ from erlmix_dist._results.provenance import Record
 from erlmix_dist._support.types import Floats
 
 
+def threshold_weights(higher: int) -> Floats:
+    """The weights of a stable threshold, and then of this many higher ones.
+
+    The tail may only settle further up than it seems to, so the higher ones share half.
+    """
+    if higher == 0:
+        return np.ones(1)
+    return np.append(0.5, np.full(higher, 0.5 / higher))
+
+
 def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
     """The fit's rivals, itself included, and their weights exp(-criterion / 2).
 
@@ -25,9 +35,8 @@ def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
         place = np.log([row["exceedances"] for row in rows])
         spacing = np.maximum(-np.gradient(place), 1e-9)
     elif len(rows) > 1 and "stages" in rows[0] and not rows[-1]["chosen"]:
-        # The tail holds from a stable threshold up, so every higher one is a rival. They get half.
         rows = rows[next(i for i, row in enumerate(rows) if row["chosen"]) :]
-        weights = np.r_[0.5, np.full(len(rows) - 1, 0.5 / (len(rows) - 1))]
+        weights = threshold_weights(higher=len(rows) - 1)
         return LossModel.stack([_model(fit, row) for row in rows]), weights
     elif (
         fit.method in ("fit", "fit_splice", "fit_auto")

@@ -6,9 +6,19 @@ from typing import Any
 import numpy as np
 
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._distributions.erlang import ErlangFamily, weights_underflow
 from erlmix_dist._results.provenance import Provenance
+from erlmix_dist._support.types import Floats
 
 _MOST_MASSES = 8  # that are listed
+_WIDTHS = {"stage": 9, "theta": 13, "stage*theta": 13, "weight": 11, "truncated weight": 17}
+_FORMATS = {
+    "stage": ".0f",
+    "theta": ",.7g",
+    "stage*theta": ",.7g",
+    "weight": ".4g",
+    "truncated weight": ".4g",
+}
 
 
 def describe_model(fit: Any) -> str:
@@ -35,7 +45,7 @@ def summarise(fit: Any, origin: Provenance, rows: str) -> str:
     if model.tail:
         lines.append(
             f"Tail above {dist.threshold:,.7g}: tail_prob {dist.tail_prob:.4g}, "
-            f"xi {dist.xi:.4g}, sigma {dist.sigma:,.6g}"
+            f"{describe_xi(dist.xi)}, sigma {dist.sigma:,.6g}"
         )
     if dist.atoms:
         lines.append(f"Point masses: {describe_point_masses(dist.atoms)}")
@@ -53,6 +63,13 @@ def summarise(fit: Any, origin: Provenance, rows: str) -> str:
     return "\n".join(lines)
 
 
+def describe_xi(xi: float) -> str:
+    """With the Pareto alpha that it amounts to, if it is positive."""
+    if xi > 0:
+        return f"xi {xi:.4g} (Pareto alpha {1 / xi:.3g})"
+    return f"xi {xi:.4g}"
+
+
 def describe_notes(notes: tuple[str, ...]) -> list[str]:
     """As a list under a heading, if there are any."""
     items = [textwrap.fill(n, 96, initial_indent="- ", subsequent_indent="  ") for n in notes]
@@ -67,13 +84,29 @@ def describe_point_masses(atoms: dict[float, float]) -> str:
     return listed + f"; and {more} smaller (see .dist.atoms)" * bool(more)
 
 
-def _components(dist: Any) -> list[str]:
-    own_scales = np.ndim(dist.theta) > 0
-    head = f"{'stage':>9} " + f"{'theta':>13} " * own_scales
-    lines = [f"{head}{'stage*theta':>13} {'weight':>11} {'truncated weight':>17}"]
-    for stage, scale, weight, share in np.broadcast(
-        dist.stages, dist.theta, dist.weights, dist.truncated_weights
-    ):
-        start = f"{stage:>9} " + f"{scale:>13,.7g} " * own_scales
-        lines.append(f"{start}{stage * scale:>13,.7g} {weight:>11.4g} {share:>17.4g}")
+def component_columns(dist: ErlangFamily) -> dict[str, Floats]:
+    """The body's parameters by name, with a value for each component.
+
+    Weights that underflow are left out, because they would rebuild another distribution.
+    """
+    columns = {
+        "stage": dist.stages.astype(np.float64),
+        "theta": np.broadcast_to(dist.theta, dist.order),
+        "stage*theta": dist.stages * dist.theta,
+    }
+    if not weights_underflow(dist):
+        columns["weight"] = dist.weights
+    return columns | {"truncated weight": dist.truncated_weights}
+
+
+def _components(dist: ErlangFamily) -> list[str]:
+    columns = component_columns(dist)
+    if np.ndim(dist.theta) == 0:  # it has a line of its own
+        del columns["theta"]
+    lines = [" ".join(f"{name:>{_WIDTHS[name]}}" for name in columns)]
+    for j in range(dist.order):
+        cells = (f"{columns[name][j]:>{_WIDTHS[name]}{_FORMATS[name]}}" for name in columns)
+        lines.append(" ".join(cells))
+    if "weight" not in columns:
+        lines.append("The weights before truncation underflow. Use from_truncated_weights.")
     return lines

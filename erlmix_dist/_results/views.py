@@ -7,7 +7,12 @@ import numpy as np
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._results.draws import interval_of
 from erlmix_dist._results.provenance import Provenance
-from erlmix_dist._results.summary import describe_model, describe_point_masses
+from erlmix_dist._results.summary import (
+    component_columns,
+    describe_model,
+    describe_point_masses,
+    describe_xi,
+)
 from erlmix_dist._support import html
 
 
@@ -25,20 +30,19 @@ def parameter_blocks(fit: Any) -> list[html.Block]:
     dist, model, facts = fit.dist, model_of(fit.dist), criteria_of(fit)
     if model.tail:
         facts["Tail"] = (
-            f"above {dist.threshold:,.7g}, with tail_prob {dist.tail_prob:.4g}, xi {dist.xi:.4g} "
-            f"and sigma {dist.sigma:,.6g}"
+            f"above {dist.threshold:,.7g}, with tail_prob {dist.tail_prob:.4g}, "
+            f"{describe_xi(dist.xi)} and sigma {dist.sigma:,.6g}"
         )
     if dist.atoms:
         facts["Point masses"] = describe_point_masses(dist.atoms)
     if model.lower[0] >= model.cut[0]:
         return [html.Facts(facts)]
-    columns = (dist.stages, dist.theta, dist.stages * dist.theta, dist.weights)
+    columns = component_columns(dist)
     rows = [
-        [html.Cell(html.figure(value, 5)) for value in row]
-        for row in np.broadcast(*columns, dist.truncated_weights)
+        [html.Cell(html.figure(value, 7)) for value in row]
+        for row in zip(*columns.values(), strict=True)
     ]
-    head = ["stage", "theta", "mean", "weight", "truncated weight"]
-    return [html.Facts(facts), html.Table(head, rows)]
+    return [html.Facts(facts), html.Table(list(columns), rows)]
 
 
 def fit_view(fit: Any, origin: Provenance, rows: str) -> str:

@@ -61,8 +61,8 @@ def _check_model(options: Namespace) -> None:
             "--auto and --formula choose the tail, the scales and the point masses themselves.",
         ),
         (
-            not (options.xi_penalty or options.auto or regression),
-            "--no-xi-penalty goes with --auto or --formula.",
+            options.xi_penalty is not True and not (options.auto or regression),
+            "--xi-penalty and --no-xi-penalty go with --auto or --formula.",
         ),
         ((options.offset or options.at) and not regression, "--offset and --at go with --formula."),
         (

@@ -168,9 +168,14 @@ def _add_prices(report: argparse.ArgumentParser) -> None:
 
 def _add_intervals(command: argparse.ArgumentParser, replicates: int | None) -> None:
     group = command.add_argument_group("the tail and the intervals")
-    group.add_argument(
+    view = group.add_mutually_exclusive_group()
+    view.add_argument(
         "--no-xi-penalty", dest="xi_penalty", action="store_false",
         help="do not pull an automatic fit's xi towards 0.4",
+    )  # fmt: skip
+    view.add_argument(
+        "--xi-penalty", type=float, nargs=2, metavar=("CENTRE", "SD"), default=True,
+        help="pull it towards your own view instead",
     )  # fmt: skip
     group.add_argument("--bayes", action="store_true", help="posterior intervals")
     default = f" (default: {replicates}; 0 for none)" * bool(replicates)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from erlmix_dist._distributions.base import arguments_of
+from erlmix_dist._distributions.erlang import printable_weights
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.fit_file import encode
 
@@ -34,7 +35,7 @@ def as_text(fit: Any, tables: Tables) -> str:
 
 
 def _parameters(dist: Any, atoms: dict[float, float]) -> dict[str, Any]:
-    weights = {"weights": dist.weights, "truncated_weights": dist.truncated_weights}
+    weights = {"weights": printable_weights(dist), "truncated_weights": dist.truncated_weights}
     return arguments_of(dist) | weights | ({"point_masses": list(atoms.items())} if atoms else {})
 
 

@@ -22,7 +22,6 @@ from erlmix_dist._regression.shape import Terms
 from erlmix_dist._support.types import Floats
 from erlmix_dist.diagnostics._curves import Curve
 from erlmix_dist.diagnostics._scores import Fitted
-from erlmix_dist.em._fitters.auto import Doubt
 from erlmix_dist.em._fitters.regression import coarsened, maximised, predictor_at
 
 _STEP = 1e-5
@@ -34,7 +33,7 @@ def of_predictor(regression: Regression, data: Observations | None = None) -> Fi
     rows, predictor = rows_of(regression, "diagnostics.compare"), predictor_of(regression)
     if data is not None:
         again = rows.recounted(data.counts)
-        estimates, found = maximised(again, predictor.origin.xi_penalty, Doubt())
+        estimates, found = maximised(again, predictor.origin.xi_prior)
         predictor = predictor_at(estimates, found.point)
     residuals = rows.residuals(rows.matrix @ predictor.coefficients[0] + rows.offset)
     shape = predictor.shapes.with_masses((), 0.0, 0.0)

@@ -196,8 +196,10 @@ def test_truncate_conditions_and_censor_clips(dist, levels):
 
 def test_truncated_weights_survive_where_weights_underflow():
     dist = ed.ErlangMixture.from_truncated_weights([0.5, 0.5], [1, 2000], 1.0, lower=1500)
-    assert dist.weights[1] == 0
-    for copy in (dist, dist().dist, dist.truncate(1500)):
+    with pytest.warns(ed.UndefinedWarning, match="from_truncated_weights"):
+        assert dist.weights[1] == 0
+    printed = eval(repr(dist), {"ErlangMixture": ed.ErlangMixture, "inf": np.inf})
+    for copy in (dist, dist().dist, dist.truncate(1500), printed):
         assert copy.sf(1700) == pytest.approx(0.5)
 
 

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from support import FIXTURES, splice
@@ -75,6 +76,18 @@ def test_format_2_is_only_for_what_format_1_cannot_hold(tmp_path):
     assert version(em.fit(X, lower=1, scales="separate", order=2)) == 2
 
 
+def test_format_3_holds_the_users_own_view_of_xi(tmp_path):
+    loaded = ed.load(
+        FIXTURES / "fit-v3.json", data=pd.read_csv(FIXTURES / "b648055/claims.csv").loss
+    )
+    assert "your own view" in " ".join(loaded.summary().split())
+    assert float(em.bootstrap(loaded, 9, rng=0).parameters.xi.median()) == pytest.approx(
+        0.7, abs=0.03
+    )
+    loaded.save(tmp_path / "fit.json")
+    assert json.loads((tmp_path / "fit.json").read_text())["format_version"] == 3
+
+
 def test_format_2_still_opens():
     path = FIXTURES / "fit-v2.json"
     loaded, written = ed.load(path), json.loads(path.read_text())["fit"]
@@ -94,7 +107,7 @@ def test_format_2_still_opens():
         (lambda text: text[:500], "not JSON"),
         (lambda text: "", "not JSON"),
         (lambda text: "[1]", "not a saved fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "newer"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "newer"),
         (lambda text: text.replace('"sigma": ', '"sigma": 1', 1), "checksum"),
     ],
 )

@@ -13,8 +13,7 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit, provenance, require_fit
-from erlmix_dist._results.provenance import USUAL_XI, USUAL_XI_SD
+from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats, Numbers
 from erlmix_dist.bayes._distributions.families import (
@@ -28,6 +27,7 @@ from erlmix_dist.bayes._distributions.families import (
 from erlmix_dist.bayes._distributions.ops import Mixture, Tensor, as_float, log_term
 from erlmix_dist.bayes._distributions.parameters import Parameters
 from erlmix_dist.bayes._distributions.variables import ErlangRV
+from erlmix_dist.bayes._workflow.xi import truncated_xi
 
 OBSERVED = "loss"
 LOG_SCALE_SD = 1.5  # of theta and sigma, around the fit's values
@@ -46,11 +46,6 @@ def scale_prior_sd(own: LossModel) -> Floats:
     """The prior's width for each log scale. A scale of a component's own stays within that
     component's width, since otherwise components would trade places from chain to chain."""
     return 0.5 / np.sqrt(own.body.stages) if own.separate else np.full((len(own), 1), LOG_SCALE_SD)
-
-
-def xi_prior(fit: Fit) -> tuple[float, float]:
-    """The mean and the standard deviation: those of the fit's own penalty, if it has one."""
-    return (USUAL_XI, USUAL_XI_SD) if provenance(fit).xi_penalty else (0.0, XI_SD)
 
 
 def free_names(fit: Fit) -> list[str]:
@@ -144,7 +139,10 @@ class _Builder:
             sigma = self._prior("sigma", pm.LogNormal, np.log(fit.dist.sigma), LOG_SCALE_SD)
             # Below this bound the largest loss is impossible, and NUTS would diverge against it.
             least = -pt.minimum(1.0, sigma / largest_excess(fit, threshold))
-            xi = self._prior("xi", pm.TruncatedNormal, *xi_prior(fit), lower=least)
+            if (prior := provenance(fit).xi_prior) is None:
+                xi = self._prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=least)
+            else:
+                xi = self._prior("xi", truncated_xi, prior, lower=least)
         return {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
 
     def _masses(self) -> StackedMasses | None:
@@ -176,7 +174,7 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     theta, separate    LogNormal(log of the fit's value, 0.5 / sqrt(stage))
     tail_prob          Beta(1, 1)
     xi                 Normal(0, 1), above -1 and above where the largest loss becomes impossible;
-                       HalfNormal(1) for a Pareto tail; Normal(0.4, 0.25) if that penalised the fit
+                       HalfNormal(1) for a Pareto tail; the fit's own Student t if it has one
     point_masses       Dirichlet(1, ..., 1), over the amounts and then all other losses
     =================  ==========================================================================
 
@@ -196,7 +194,8 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     >>> model(fit, priors={"theta": pm.Gamma.dist(mu=100, sigma=20)}).free_RVs
     [theta]
     """
-    data = require_fit(fit, "bayes.model")
+    require_fit(fit, "bayes.model")
+    data = modelled_rows(fit)
     with pm.Model(coords={"row": np.arange(len(data))}) as built:
         observe(OBSERVED, _Builder(fit, priors or {}).distribution(), data, dims="row")
     return built

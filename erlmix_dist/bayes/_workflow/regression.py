@@ -25,7 +25,6 @@ from erlmix_dist._regression.result import (
     to_json,
 )
 from erlmix_dist._regression.shape import SHARPNESS, Shape
-from erlmix_dist._results.provenance import USUAL_XI_SD
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._distributions.ops import Mixture, Tensor, as_float, log_term
@@ -141,8 +140,10 @@ def _prior(graph: _Graph, shape: Shape, given: Mapping[str, Tensor]) -> Tensor:
     if rows.places.size:  # a flat Dirichlet, in the log odds
         total += graph.odds.sum() - (rows.places.size + 1) * pt.log1p(pt.exp(graph.odds).sum())
     if shape.has_tail:
-        usual = (0.0, XI_SD) if shape.usual_xi is None else (shape.usual_xi, USUAL_XI_SD)
-        total += pm.logp(given.get("xi", pm.Normal.dist(*usual)), graph.xi)
+        if "xi" in given or shape.xi_prior is None:
+            total += pm.logp(given.get("xi", pm.Normal.dist(0.0, XI_SD)), graph.xi)
+        else:
+            total += shape.xi_prior.log_density(graph.xi)
         total -= pt.softplus(-SHARPNESS * graph.vector[-2])
     return total + sum(pm.logp(given[name], values[name]) for name in given if name != "xi")
 

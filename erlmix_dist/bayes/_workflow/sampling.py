@@ -12,7 +12,7 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._regression.result import Regression
-from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
 from erlmix_dist._support.warnings import ConvergenceWarning, overheard, warn
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._workflow import model as models
@@ -109,7 +109,7 @@ def _sample_regression(
 def _sample_fit(
     fit: Fit, priors: models.Priors, own_model: Any, pooled: bool, options: dict[str, Any]
 ) -> Posterior:
-    data = require_fit(fit, "bayes.sample")
+    data = modelled_rows(fit)
     if options.get("var_names") is not None:  # pricing needs every parameter
         needed = [*models.free_names(fit), *["sigma"] * provenance(fit).pareto]
         options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))

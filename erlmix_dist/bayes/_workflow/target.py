@@ -14,7 +14,7 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import PointMasses
-from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._results.fit import Fit, modelled_rows, provenance
 from erlmix_dist._support.types import Flags, Floats, Ints
 from erlmix_dist.bayes._workflow import model as models
 from erlmix_dist.bayes._workflow.nodes import compressed
@@ -43,7 +43,7 @@ class Target:
 
     @classmethod
     def build(cls, fit: Fit, rivals: LossModel) -> "Target":
-        merged, tail = merged_rows(require_fit(fit, "Pooling")), rivals.tail
+        merged, tail = merged_rows(modelled_rows(fit)), rivals.tail
         order = (rivals.body.log_shares > -np.inf).sum(axis=1).max()
         log_shares, stages, scales = (field[:, :order] for field in rivals.body)
         used, largest = log_shares > -np.inf, models.largest_excess(fit, rivals.cut)
@@ -165,7 +165,8 @@ class Target:
         return -squares.sum(axis=1) / 2
 
     def _tail_prior(self, states: Floats, offset: Floats, rivals: Ints) -> Floats:
-        (mean, sd), xi = models.xi_prior(self.fit), states[:, XI]
+        prior = provenance(self.fit).xi_prior
+        xi = states[:, XI]
         least = -np.minimum(1.0, np.exp(np.minimum(states[:, SIGMA], 600)) / self.largest[rivals])
         least = np.zeros_like(least) if provenance(self.fit).pareto else least
         total = log_expit(states[:, TAIL_PROB]) + log_expit(-states[:, TAIL_PROB])
@@ -174,7 +175,10 @@ class Target:
         else:
             total -= (offset[:, SIGMA] / models.LOG_SCALE_SD) ** 2 / 2
         if not self._has_own("xi"):
-            total -= ((xi - mean) / sd) ** 2 / 2 + log_ndtr((mean - least) / sd)
+            if prior is None:
+                total -= (xi / models.XI_SD) ** 2 / 2 + log_ndtr(-least / models.XI_SD)
+            else:
+                total += prior.log_density(xi) - prior.log_share_above(least)
         return np.where(xi > least, total, -np.inf)
 
     def _within_limits(self, states: Floats, rivals: Ints) -> Flags:

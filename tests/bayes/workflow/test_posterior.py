@@ -247,6 +247,7 @@ def test_priors_do_not_depend_on_the_unit():
         bayes.model(fit, priors={"mu": pm.Normal.dist()})
 
 
+@pytest.mark.filterwarnings("ignore:The fit is at odds")  # its options force a poor fit
 def test_a_model_that_was_added_to_is_sampled_and_another_fits_is_refused(fit):
     own = em.fit(X)
     with bayes.model(own) as model:

@@ -2,11 +2,11 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from support import splice
 
 import erlmix_dist as ed
 from erlmix_dist import em, risk
-from erlmix_dist.em._fitters.repeat import repeat
 
 X = splice().rvs(size=800, random_state=0)
 GAMMA = np.random.default_rng(1).gamma(3, 2, 1000)
@@ -90,7 +90,33 @@ def test_the_penalty_on_xi_does_not_narrow_the_automatic_fits_replicates():
 
 def test_half_of_the_automatic_fits_replicates_start_the_tail_higher():
     fit = em.fit_auto(X)
-    again = [repeat(fit, fit.data, np.random.default_rng(seed)).dist for seed in range(30)]
-    thresholds = np.array([dist.threshold for dist in again])
-    assert thresholds.min() == fit.dist.threshold == repeat(fit, fit.data).dist.threshold
+    thresholds = em.bootstrap(fit, 30, rng=0).parameters.threshold.to_numpy()
+    assert set(thresholds) <= set(fit.profile.threshold)
+    assert thresholds.min() == fit.dist.threshold
     assert 0.3 < np.mean(thresholds > fit.dist.threshold) < 0.7
+
+
+def test_the_automatic_fits_body_and_tail_share_vary_as_the_datas_do():
+    losses = stats.lognorm(1).rvs(1000, random_state=0)
+    boot = em.bootstrap(em.fit_auto(losses), 150, rng=0)
+    capped = np.minimum(losses, 4)
+    assert float(risk.limited_mean(boot, 4).std()) == pytest.approx(stats.sem(capped), rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::erlmix_dist.TailWarning")
+def test_intervals_hold_under_a_very_heavy_tail():
+    truth = stats.genpareto(1.5)
+    start, top = truth.ppf([0.99, 0.999])
+    price = truth.expect(lambda x: x - start, lb=start, ub=top) + (top - start) * 0.001
+    held = []
+    for losses in truth.rvs((20, 500), random_state=0):
+        boot = em.bootstrap(em.fit_auto(losses), 30, rng=0)
+        low, high = risk.layer_premium(boot, start, top - start).quantile([0.05, 0.95])
+        held.append(low < price < high)
+    assert np.mean(held) >= 0.7
+
+
+def test_replicates_of_the_automatic_fit_do_not_depend_on_the_cores():
+    fit = em.fit_auto(X)
+    one, two = (em.bootstrap(fit, 4, rng=3, n_jobs=jobs) for jobs in (1, 2))
+    assert_array_equal(risk.value_at_risk(one, 0.99), risk.value_at_risk(two, 0.99))

@@ -237,6 +237,7 @@ def test_a_point_mass_does_not_become_a_spike():
         assert em.fit(x).dist.theta > 30
 
 
+@pytest.mark.filterwarnings("ignore:The fit is at odds")  # its options force a poor fit
 def test_order_lam_and_criterion(fit):
     assert [em.fit(X, lower=1, order=m).order for m in (1, 2, 5)] == [1, 2, 5]
     assert em.fit(X, lower=1, criterion="aic").aic <= fit.aic + 1e-6
@@ -246,6 +247,7 @@ def test_order_lam_and_criterion(fit):
         assert floored.dist.truncated_weights.min() >= lam
 
 
+@pytest.mark.filterwarnings("ignore:The fit is at odds")  # its options force a poor fit
 def test_a_floor_on_the_weights_matches_brute_force():
     starts = [
         ed.ErlangMixture([0.5, 0.5], [a, b], 40 / b, lower=1) for a in (1, 2) for b in range(3, 14)

@@ -62,6 +62,7 @@ def test_a_grid_does_not_become_a_comb(step):
     assert_allclose(dist.pdf(at), stats.gamma(6).pdf(at), rtol=0.06)
 
 
+@pytest.mark.filterwarnings("ignore:The fit is at odds")  # its options force a poor fit
 def test_order_lam_and_the_unit():
     x = TRUTH.rvs(size=1000, random_state=2)
     assert em.fit(x, scales="separate", order=3).order == 3

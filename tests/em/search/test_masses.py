@@ -58,6 +58,7 @@ def test_the_french_fixed_amounts_are_found():
     assert {1204, 1128.12, 1172, 1128} <= set(em.fit_auto(real("fremtpl2sev")).dist.atoms)
 
 
+@pytest.mark.filterwarnings("ignore:This is near a fitted end point")
 def test_a_cap_gets_a_fit_and_a_hint():
     x = np.minimum(np.random.default_rng(0).lognormal(5, 1, 2000), 250)
     for losses in (x, shared("portfolios/euhealth_dent.csv").loss):

@@ -8,6 +8,8 @@ from support import every_kind
 
 import erlmix_dist as ed
 from erlmix_dist import em
+from erlmix_dist._data.observations import merged_rows
+from erlmix_dist.em._search.stable import stable_threshold
 
 # The tail starts at the 93rd percentile, after a body that is nothing like it.
 TRUTH = ed.ErlangGPD([1], [12], 1.0, threshold=18, tail_prob=0.07, xi=0.5, sigma=12)
@@ -21,15 +23,24 @@ def test_the_profile_is_scipys_fit_and_the_rule_picks_from_it():
     xi = np.array([stats.genpareto.fit(y, 0.5, floc=0, scale=10)[0] for y in excesses])
     k = np.array([y.size for y in excesses])
     assert_allclose(profile.xi, xi, atol=2e-3)
-    assert (k[0], k[-1]) == (2000, 89)
-    agrees = [
-        (
-            abs(xi[i + 1 :] - xi[i]) <= 1.5 * (1 + xi[i + 1 :]) * np.sqrt(1 / k[i + 1 :] - 1 / k[i])
-        ).all()
-        for i in range(k.size)
+    assert_allclose(profile.exceedances, k)
+    assert k[0] > X.size**0.75 and k[-1] < X.size**0.5
+    errors = [
+        np.max(abs(xi[i + 1 :] - xi[i]) / (1 + xi[i + 1 :]) / np.sqrt(1 / k[i + 1 :] - 1 / k[i]))
+        for i in range(k.size - 1)
     ]
-    assert fit.dist.threshold == profile.threshold[agrees.index(True)] > 17
-    assert fit.dist.xi == pytest.approx(xi[agrees.index(True)], abs=2e-3)
+    chosen = profile.chosen.to_numpy().argmax()
+    assert errors[0] > 2.25 > errors[chosen]
+    assert fit.dist.threshold == profile.threshold[chosen] > 17
+    assert fit.dist.xi == pytest.approx(xi[chosen], abs=2e-3)
+
+
+def test_the_threshold_creeps_as_small_losses_are_deleted():
+    losses = np.sort(stats.pareto(2).rvs(800, random_state=0))
+    choices = [stable_threshold(merged_rows(ed.Observations(losses[k:]))) for k in range(300)]
+    sizes = np.array([choice.chosen.count for choice in choices])
+    assert sizes[0] > sizes[-1]
+    assert np.abs(np.diff(sizes)).max() <= 1
 
 
 @pytest.mark.parametrize("kind", ["limits and deductibles", "every kind"])
