@@ -125,14 +125,6 @@ def search_automatically(rows: MergedRows, prior: XiPrior | None, theta_floor: f
     return replace(choice, mixture=frugal)
 
 
-def choose_shape(residuals: MergedRows, prior: XiPrior | None) -> LossModel:
-    """The same choice for a regression's Z, which never has a finite end."""
-    check_identified(residuals)
-    mixture = choose_mixture(residuals, resolution_floor(residuals))
-    model = choose_tail(residuals, mixture, prior).chosen.model
-    return mixture.model if model.tail and model.tail.xi[0] < 0 else model
-
-
 def _warn_if_limited(solution: Solution) -> None:
     if solution.limited:
         warn(

@@ -209,13 +209,18 @@ def _evidence_for_light(above: Exceedances) -> float:
     return min(posterior.density_at_zero / prior_density, _MOST_EVIDENCE)
 
 
-def _light_probability(tails: _Tails, splice: Solution, stable: StableThreshold) -> float:
-    """That the losses decay as the mixture does, not as a GPD. A user's own view rules it out."""
-    if tails.prior not in (None, USUAL_PRIOR):
+def probability_of_light_tail(stable: StableThreshold, prior: XiPrior | None) -> float:
+    """From the largest losses alone. A user's own view of xi rules it out."""
+    if prior not in (None, USUAL_PRIOR):
         return 0.0
     # The lowest threshold has the most losses, and the chosen one has those that matter most.
     evidence = math.sqrt(_evidence_for_light(stable.tried[0]) * _evidence_for_light(stable.chosen))
-    probability = evidence / (evidence + _ODDS_AGAINST_LIGHT)
+    return evidence / (evidence + _ODDS_AGAINST_LIGHT)
+
+
+def _light_probability(tails: _Tails, splice: Solution, stable: StableThreshold) -> float:
+    """That the losses decay as the mixture does, not as a GPD."""
+    probability = probability_of_light_tail(stable, tails.prior)
     # However light the tail, the mixture must follow it. The GPD stays if BIC says that it pays.
     price_of_gpd = _TAIL_PARAMETERS * (math.log(tails.merged.n) - 2)
     advantage = penalised_aic(splice) + price_of_gpd - penalised_aic(tails.mixture)

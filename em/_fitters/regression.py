@@ -1,4 +1,4 @@
-"""`fit_regression`: the coefficients and the shape of Z, each fitted in turn given the other."""
+"""`fit_regression`: it chooses the tail as `fit_auto` does, fits the rest, and checks the result."""
 
 import math
 from dataclasses import replace
@@ -6,34 +6,38 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from erlmix_dist._data.heaps import as_rounded, grid_steps
-from erlmix_dist._data.merged import MergedRows, merge
-from erlmix_dist._data.observations import (
-    COLUMNS,
-    Losses,
-    Observations,
-    as_observations,
-    merged_rows,
-    restore,
-)
+from erlmix_dist._data.observations import Losses, as_observations, merged_rows
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.xi_prior import XiPenalty, XiPrior, checked_xi_penalty, prior_of
+from erlmix_dist._regression.coarse import coarsened, untied
 from erlmix_dist._regression.design import Design
-from erlmix_dist._regression.estimates import Estimates
-from erlmix_dist._regression.likelihood import Maximum
-from erlmix_dist._regression.prediction import Predictor
-from erlmix_dist._regression.result import Covariates, Regression, loglik_under
+from erlmix_dist._regression.estimates import errors_of, predictor_at
+from erlmix_dist._regression.experience import warn_of_misfit
+from erlmix_dist._regression.fitting import Options, Solution, SpreadOption, solve
+from erlmix_dist._regression.identification import Unidentified, unidentified_terms
+from erlmix_dist._regression.predictor import Predictor
+from erlmix_dist._regression.result import Covariates, Regression
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._regression.shape import Shape
 from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support.types import Floats
-from erlmix_dist._support.warnings import ConvergenceWarning, silence, warn
-from erlmix_dist.em._fitters.auto import choose_shape, notes_on_masses
+from erlmix_dist._support.warnings import (
+    ConvergenceWarning,
+    UndefinedWarning,
+    overheard,
+    silence,
+    warn,
+)
+from erlmix_dist.em._fitters.auto import notes_on_masses
+from erlmix_dist.em._fitters.auto_tail import probability_of_light_tail
 from erlmix_dist.em._fitters.misfit import report_tail
 from erlmix_dist.em._fitters.reporting import check_identified, data_reach
 from erlmix_dist.em._fitters.solution import choose_places
+from erlmix_dist.em._search.stable import stable_threshold
 
-_ROUNDS = 4
+_UNTESTED_TAIL = 0.25  # the share of the losses, where too few are known to choose a threshold
+_TAIL_SHARES = (1e-6, 0.5)
+# An offset whose spread is this many times that of the log losses is an amount, not its logarithm.
+_WILD_OFFSET = 5.0
 
 
 def fit_regression(
@@ -42,12 +46,15 @@ def fit_regression(
     formula: str,
     *,
     offset: ArrayLike | str | None = None,
+    spread: SpreadOption = "auto",
     xi_penalty: XiPenalty = True,
 ) -> Regression:
     """Fit loss = exp(x'b + offset) Z, under each row's own truncation and censoring.
 
-    The shape of Z is chosen as `fit_auto` chooses it, and all rows share it. Its density is
-    continuous at the threshold. Bounds stay in money, and point masses stay at their own amounts.
+    Z is a smooth mixture of Erlangs, with a GPD tail unless the losses are clearly light-tailed.
+    b is each term's effect on the mean of the log loss. Where the data show it, the terms also
+    change the shape of Z, and the probabilities of zeros and heaps. Bounds stay in money, and point
+    masses stay at their own amounts.
 
     Parameters
     ----------
@@ -59,6 +66,8 @@ def fit_regression(
     offset : array or str, optional
         A known part of the log scale. Text such as "log(sum_insured)" is worked out from the
         covariates, for new rows too.
+    spread : "auto", True or False
+        Whether the terms may change the shape too. With "auto" they do if the data show it.
     xi_penalty : bool or (centre, sd)
         As for `fit_auto`.
 
@@ -72,121 +81,139 @@ def fit_regression(
     1.05
     """
     xi_penalty = checked_xi_penalty(xi_penalty)
+    spread = _checked_spread(spread)
     data = as_observations(data)
-    design = Design.learn(formula, covariates, offset)
-    numbers = None if isinstance(offset, str) else offset
-    rows = Rows.of(data, design, covariates, numbers, choose_places(data, "auto"))
-    check_identified(merged_rows(data))
-    estimates, found = maximised(rows, prior_of(xi_penalty))
-    if not found.converged:
+    with overheard() as heard:
+        design = Design.learn(formula, covariates, offset)
+        numbers = None if isinstance(offset, str) else offset
+        rows = Rows.of(data, design, covariates, numbers, choose_places(data, "auto"))
+        check_identified(merged_rows(data))
+        rows.refuse_heap_on_upper()
+        _refuse_wild_offset(rows)
+        options = choose_options(rows, spread, prior_of(xi_penalty))
+        solution = solve(rows, options)
+        predictor = predictor_at(solution)
+        unidentified = unidentified_terms(solution, predictor)
+        _warn_of_faults(solution, predictor, unidentified, spread)
+
+    settings = {"xi_penalty": xi_penalty, "spread": spread, "tail_share": options.tail_share}
+    origin = _origin(predictor, rows, settings, unidentified)
+    covariance, mass_errors = errors_of(solution)
+    return Regression(
+        loglik=predictor.loglik(rows),
+        n=data.n,
+        n_parameters=round(solution.parameters) + bool(options.tail_share),
+        converged=solution.converged,
+        _predictor=replace(predictor, origin=replace(origin, warnings=tuple(heard))),
+        _covariance=_without_ends(covariance, unidentified),
+        _mass_errors=mass_errors,
+        _rows=rows,
+    )
+
+
+def _checked_spread(spread: object) -> SpreadOption:
+    if isinstance(spread, bool | np.bool_):
+        return bool(spread)
+    if isinstance(spread, str) and spread == "auto":
+        return "auto"
+    raise ValueError(f'spread must be "auto", True or False, not {spread!r}.')
+
+
+def _refuse_wild_offset(rows: Rows) -> None:
+    kept = rows.continuous
+    if not kept.any():
+        return
+    sd = rows.offset[kept].std()
+    if sd > _WILD_OFFSET * max(rows.rough_logs[kept].std(), 1.0):
+        raise ValueError(
+            f"The offset varies far more than the losses do: its standard deviation is {sd:.3g}. "
+            + rows.design.offset_advice()
+        )
+
+
+def choose_options(rows: Rows, spread: SpreadOption, prior: XiPrior | None) -> Options:
+    """With the share of the rows that a GPD should describe, from their rough residuals."""
+    rows.check()
+    log_scales = rows.log_scales(rows.rough_slopes)
+    residuals = coarsened(replace(rows, data=untied(rows)).residuals(log_scales))
+    with silence():
+        check_identified(residuals)
+        stable = stable_threshold(residuals)
+    if stable is None:
+        return Options(spread, prior, tail_share=_UNTESTED_TAIL if prior else 0.0)
+    if probability_of_light_tail(stable, prior) > 0.5:
+        return Options(spread, prior, tail_share=0.0)
+    is_above = rows.rough_logs - log_scales > math.log(stable.chosen.threshold)
+    share = np.average(is_above, weights=rows.counts * rows.continuous)
+    return Options(spread, prior, tail_share=float(np.clip(share, *_TAIL_SHARES)))
+
+
+def _warn_of_faults(
+    solution: Solution, predictor: Predictor, unidentified: Unidentified, spread: SpreadOption
+) -> None:
+    rows = solution.likelihood.rows
+    if not solution.converged:
         warn(
             "em.fit_regression did not converge. Look for a term that the data say little about, "
             "and at the residual plots.",
             ConvergenceWarning,
         )
-    predictor = predictor_at(estimates, found.point)
+    if unidentified.terms.any():
+        names = ", ".join(np.array(rows.design.names)[unidentified.terms])
+        warn(
+            f"The data cannot identify {names}, so their intervals have no end. "
+            + unidentified.reasons[0],
+            UndefinedWarning,
+        )
     if rows.window[1] == np.inf:
         report_tail(predictor.shapes)
-    predictor = replace(predictor, origin=_origin(predictor, rows, xi_penalty))
-    parameters = len(design.names) - 1 + estimates.shape.parameters + rows.places.size
-    statistics = (loglik_under(predictor, rows), data.n, parameters, found.converged)
-    return Regression(*statistics, predictor, estimates.coefficient_covariance(found.point), rows)
+    advice = "Fit that segment by itself, or add a term." if spread else 'Try spread="auto".'
+    warn_of_misfit(predictor, rows, advice)
 
 
-def maximised(rows: Rows, prior: XiPrior | None) -> tuple[Estimates, Maximum]:
-    """The shape is chosen again for as long as the coefficients move enough to sharpen it."""
-    if not rows.scaled.any():
-        raise ValueError("Every loss is on a point mass, so there is no distribution to fit.")
-    rows.check_levels()
-    slopes, smooth = rows.rough_slopes(), replace(rows, data=_untied(rows))
-    if rows.counts @ rows.scaled < slopes.size + 3:
-        raise ValueError(f"{slopes.size + 1} coefficients need more losses than these data have.")
-    # Slopes that are off by two standard errors blur Z enough to buy it a needless component.
-    settled = np.clip(2 / math.sqrt(rows.counts.sum()), 0.03, 0.1)
-    for _ in range(_ROUNDS):
-        residuals = coarsened(smooth.residuals(rows.basis.columns @ slopes + rows.offset))
-        with silence():
-            model = choose_shape(residuals, prior)
-        estimates = Estimates(rows, Shape.of(model, prior))
-        found = estimates.maximum(estimates.start(slopes))
-        before, slopes = slopes, estimates.split(found.point)[0]
-        if np.linalg.norm(slopes - before) < settled * estimates.spread(found.point):
-            break
-    return estimates, found
+def _without_ends(covariance: Floats, unidentified: Unidentified) -> Floats:
+    terms = unidentified.terms
+    covariance = np.where(terms | terms[:, None], np.nan, covariance)
+    covariance[terms, terms] = np.inf
+    return covariance
 
 
-def predictor_at(estimates: Estimates, point: Floats) -> Predictor:
-    """With nothing yet on how it was reached."""
-    rows, origin = estimates.rows, Provenance({}, (), (), math.inf, False)
-    return Predictor(rows.design, *estimates.read(point[None], point), rows.window, origin)
+def _origin(
+    predictor: Predictor, rows: Rows, settings: dict[str, object], unidentified: Unidentified
+) -> Provenance:
+    shape = replace(predictor.shapes, masses=None)
+    merged = merged_rows(rows.data)
+    log_scales = predictor.log_scales(rows)
+    horizon, open_ended, _ = data_reach(shape, coarsened(rows.residuals(log_scales)))
+    settings = settings | {"log_scales": (log_scales.min(), log_scales.max())}
+    if predictor.spread is not None:
+        tilts = rows.matrix @ predictor.spread.tilts[0]
+        settings["tilts"] = (tuple(tilts.min(axis=0)), tuple(tilts.max(axis=0)))
+    origin = Provenance(settings, (), (), horizon, open_ended, merged.cap)
+    notes = [*rows.data.notes, *notes_on_masses(merged, predictor.shapes)]
+    notes += _notes_on_shape(shape, origin.xi_prior)
+    notes += _notes_on_terms(predictor, rows)
+    return replace(origin, notes=(*notes, *unidentified.reasons))
 
 
-def _untied(rows: Rows) -> Observations:
-    """The data with ties on a coarse grid read as rounding, as `fit_auto` reads them."""
-    data, whole = rows.data, merged_rows(rows.data).without(rows.places)
-    # Ties are counted in whole losses, which a bootstrap's weights only hint at.
-    whole = replace(whole, counts=whole.counts.round())
-    tied = np.setdiff1d(whole.values, as_rounded(whole)[0].values)
-    on = (data.left == data.right) & np.isin(data.left, tied)
-    if not on.any():
-        return data
-    half = np.zeros(len(data))
-    half[on] = grid_steps(whole.values, np.searchsorted(whole.values, data.left[on])) / 2
-    left, right = (
-        np.maximum(data.left - half, data.lower),
-        np.minimum(data.right + half, data.upper),
-    )
-    return restore(left, right, data.lower, data.upper, data.counts)
-
-
-def coarsened(residuals: Observations) -> MergedRows:
-    """Scaling makes every bound distinct, which would be slow. So, only to choose the shape, narrow
-    intervals become points, and bounds move to a grid that is fine beside the spread."""
-    left, right, lower, upper, counts = (getattr(residuals, name) for name in COLUMNS)
-    if (left == right).all() and lower.max() == 0 and upper.min() == np.inf:
-        return merged_rows(residuals)
-    spread = merged_rows(residuals).log_moments(np.inf)[1]
-
-    def snapped(x: Floats, rounding: np.ufunc, step: float) -> Floats:
-        with np.errstate(divide="ignore"):
-            return np.exp(rounding(np.log(x) / step) * step)
-
-    narrow, fine = right <= left * math.exp(spread / 10), spread / 64
-    middle, banded = (
-        left + np.where(narrow, right - left, 0.0) / 2,
-        (left > lower) & (right < upper),
-    )
-    coarse = banded & ~narrow & (np.unique(left[banded & ~narrow]).size > 500)
-    start = np.where(coarse, snapped(left, np.rint, 4 * fine), snapped(left, np.floor, fine))
-    end = np.where(coarse, snapped(right, np.rint, 4 * fine), snapped(right, np.ceil, fine))
-    low = np.minimum(snapped(lower, np.floor, fine), start)
-    high = np.maximum(snapped(upper, np.ceil, fine), end)
-    return merge(np.where(narrow, middle, start), np.where(narrow, middle, end), low, high, counts)
-
-
-def _origin(predictor: Predictor, rows: Rows, xi_penalty: XiPenalty) -> Provenance:
-    shape, merged = replace(predictor.shapes, masses=None), merged_rows(rows.data)
-    log_scales = rows.matrix @ predictor.coefficients[0] + rows.offset
-    residuals = rows.residuals(log_scales)
-    horizon, open_ended, _ = data_reach(shape, coarsened(residuals))
-    notes = (*rows.data.notes, *notes_on_masses(merged, predictor.shapes))
-    notes += _notes_on_shape(shape, residuals, prior_of(xi_penalty))
-    settings = {"xi_penalty": xi_penalty, "log_scales": (log_scales.min(), log_scales.max())}
-    return Provenance(settings, (), (), horizon, open_ended, merged.cap, notes)
-
-
-def _notes_on_shape(
-    shape: LossModel, residuals: Observations, prior: XiPrior | None
-) -> tuple[str, ...]:
-    scales = "a scale for each component" if shape.separate else "one scale"
-    body = f"an Erlang mixture of order {shape.order} with {scales}"
-    how = "It has median 1, and was chosen as em.fit_auto chooses (see .shape)."
+def _notes_on_shape(shape: LossModel, prior: XiPrior | None) -> list[str]:
+    body = f"Z has median 1 (see .shape). It is a smooth mixture of {shape.order} Erlangs"
     if shape.tail is None:
-        return (f"Z is {body}, with no GPD tail. {how}",)
-    threshold, xi = shape.tail.threshold[0], shape.tail.xi[0]
-    above = residuals.counts @ (residuals.left > threshold)
-    kind = f"{body}, and a GPD for the {above:,.0f} losses above {threshold:.4g}"
-    notes = (f"Z is {kind if threshold else 'a GPD'}, with xi {xi:.2f}. {how}",)
-    if prior is None:
-        return notes
-    return (*notes, f"xi is pulled towards {prior.describe()}. xi_penalty=False turns that off.")
+        return [f"{body}, with no GPD tail."]
+    xi = shape.tail.xi[0]
+    notes = [f"{body}, and a GPD with xi {xi:.2f} above {shape.tail.threshold[0]:.4g}."]
+    if prior is not None:
+        notes.append(f"xi is pulled towards {prior.describe()}. xi_penalty=False turns that off.")
+    return notes
+
+
+def _notes_on_terms(predictor: Predictor, rows: Rows) -> list[str]:
+    notes = []
+    if predictor.spread is not None:
+        notes.append(
+            "The terms also change the shape of Z. So a relativity is a term's effect on the "
+            "geometric mean, and its effect on the mean or on a layer may differ: use predict."
+        )
+    if rows.mass_amounts.size and rows.basis.size and predictor.mass_effects is None:
+        notes.append("The data show no effect of the terms on the point masses.")
+    return notes

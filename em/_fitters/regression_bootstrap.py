@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from erlmix_dist._model.xi_prior import DEGREES_OF_FREEDOM, XiPrior
-from erlmix_dist._regression.prediction import Predictor
-from erlmix_dist._regression.result import Regression, RegressionDraws, predictor_of, rows_of
-from erlmix_dist._regression.rows import Rows
-from erlmix_dist.em._fitters.regression import maximised, predictor_at
+from erlmix_dist._regression.estimates import predictor_at
+from erlmix_dist._regression.fitting import Solution
+from erlmix_dist._regression.predictor import Predictor
+from erlmix_dist._regression.result import (
+    Regression,
+    RegressionDraws,
+    predictor_of,
+    solution_of,
+)
+from erlmix_dist._support.types import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,23 +47,26 @@ class RegressionBootstrap(RegressionDraws):
         return self.regression
 
 
-def _replicate(
-    rows: Rows, prior: XiPrior | None, rng: np.random.Generator
-) -> tuple[Predictor, bool]:
-    """One, and whether it converged. Rows get random weights (Rubin 1981) and are not resampled,
-    so that no replicate loses a rare level."""
+def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Floats, bool]:
+    """One point, and whether it converged.
+
+    Rows get random weights (Rubin 1981) and are not resampled, so that no replicate loses a rare
+    level. Weights cannot vary what rests on a penalty, so each penalty's centre is drawn too.
+    """
+    likelihood = solution.likelihood
+    rows = likelihood.rows
     weights = rng.gamma(rows.counts)
-    again = rows.recounted(weights * (rows.counts.sum() / weights.sum()))
-    if prior is not None:  # resampling cannot vary the prior, so each replicate draws its centre
-        shift = prior.scale * rng.standard_t(DEGREES_OF_FREEDOM)
-        prior = prior._replace(centre=prior.centre + shift)
-    estimates, found = maximised(again, prior)
-    return predictor_at(estimates, found.point), found.converged
+    weights *= rows.counts.sum() / weights.sum()
+    sizes, axes = np.linalg.eigh(solution.objective.penalty_curvature(solution.point))
+    jolt = axes @ rng.normal(0, np.sqrt(np.maximum(sizes, 0)))
+    reweighted = replace(likelihood, counts=weights)
+    found = replace(solution.objective, likelihood=reweighted, jolt=jolt).maximum(solution.point)
+    return found.point, found.converged
 
 
 def bootstrap_of(regression: Regression, run: Callable[[Any], Any]) -> RegressionBootstrap:
     """`run` makes the replicates, as it does for a `Fit`."""
-    rows, origin = rows_of(regression, "em.bootstrap"), predictor_of(regression).origin
-    replicates, failures, unconverged = run(partial(_replicate, rows, origin.xi_prior))
-    stacked = replace(Predictor.stack(replicates), origin=origin)
-    return RegressionBootstrap(regression, failures, unconverged, stacked)
+    solution = solution_of(regression, "em.bootstrap")
+    points, failures, unconverged = run(partial(_replicate, solution))
+    replicates = predictor_at(solution, np.array(points), predictor_of(regression).origin)
+    return RegressionBootstrap(regression, failures, unconverged, replicates)

@@ -424,14 +424,24 @@ def pointwise_loglik(data: Observations, model: LossModel) -> Floats:
     return out
 
 
+def rowwise_logliks(data: Observations, model: LossModel, block: slice = slice(None)) -> Floats:
+    """The log-likelihood of one loss in each of these rows, for a batch with a draw for each."""
+    left, right, lower, upper = (getattr(data, name)[block, None] for name in COLUMNS[:4])
+    seen = model.logpdf(left)[:, 0]
+    if (vague := np.flatnonzero(left != right)).size:
+        seen[vague] = model[vague].log_between(left[vague], right[vague])[:, 0]
+    if not lower.any() and np.isinf(upper).all():
+        return seen
+    window = model.log_between(lower, upper, closed=True)[:, 0]
+    with np.errstate(invalid="ignore"):
+        return np.where(window > -np.inf, seen - window, -np.inf)
+
+
 def rowwise_loglik(data: Observations, model: LossModel, block: slice = slice(None)) -> float:
-    """The log-likelihood of these rows, for a batch that has a draw for each."""
-    left, right, lower, upper, counts = (getattr(data, name)[block, None] for name in COLUMNS)
-    exact = left == right
-    seen = np.where(exact, model.logpdf(left), model.log_between(left, right))
-    used = informative(left, right, lower, upper, counts)
-    window = model.log_between(lower, upper, closed=True)[used]
-    return float(counts[used] @ (seen[used] - window)) if (window > -np.inf).all() else -np.inf
+    """Their total, by the rows' counts."""
+    columns = [getattr(data, name)[block] for name in COLUMNS]
+    used = informative(*columns)
+    return float(data.counts[block][used] @ rowwise_logliks(data, model, block)[used])
 
 
 def compact(column: Floats) -> Floats:

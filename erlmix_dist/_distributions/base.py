@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,7 @@ from erlmix_dist._support.types import Flags, Floats, Numbers, Seed, Values
 from erlmix_dist._support.warnings import ErlmixWarning, TailWarning, warn
 
 MAX_GRID = 50_000_000
+Distribution = TypeVar("Distribution", bound="ModelDistribution")
 
 
 def pointwise(method: Callable[..., Floats], *arguments: Numbers) -> Floats:
@@ -40,6 +41,7 @@ class ModelDistribution(stats.rv_continuous):
     """
 
     _model: LossModel | SurvivalTable
+    _caution: Callable[[Any], str | None] | None = None
     error = 0.0  # the relative error of a sum that has no closed form
 
     def _start(self, model: LossModel | SurvivalTable, name: str, seed: Seed) -> None:
@@ -341,6 +343,12 @@ def unwrapped(model: Any) -> Any:
 def model_of(dist: LossDistribution) -> LossModel:
     """The internal model of a distribution."""
     return dist._model
+
+
+def with_caution(dist: Distribution, caution: Callable[[Any], str | None]) -> Distribution:
+    """The distribution, whose prices now warn as those of the fit behind it do."""
+    dist._caution = caution
+    return dist
 
 
 def arguments_of(dist: LossDistribution) -> dict[str, Any]:

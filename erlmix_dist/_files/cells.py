@@ -20,10 +20,13 @@ from erlmix_dist._files import spelling
 from erlmix_dist._files.spelling import BLANKS, SKIP, clean, readings
 from erlmix_dist._files.tables import name_key
 from erlmix_dist._support.types import Flags, Floats, Ints
+from erlmix_dist._support.warnings import ErlmixWarning, warn
 
 _UNLIMITED = ("", "inf", "+inf", "infinity", "∞", "unlimited", "none", "no limit")
 _NO_AMOUNT = ("", "na", "n/a", "#n/a", "nan", "null", "none", ".")
 _OTHER = {".": ",", ",": "."}
+_PADDED = re.compile(r"0*(?P<whole>[0-9]+)(?:(?P<part>[.,][0-9]*[1-9])0*)?")
+_MOST_CODES = 200  # a column with more distinct numbers is a measurement
 
 
 def _cast(text: pa.ChunkedArray, mark: str) -> Floats:
@@ -217,9 +220,34 @@ class Column:
         """Numbers if most of its cells are, and otherwise text. A missing value is refused."""
         both = self.readings()
         if np.isnan(both).all(axis=0).mean() < 0.5:
-            return self.numbers(both, self.mark(both, decimal), elsewhere)
+            numbers = self.numbers(both, self.mark(both, decimal), elsewhere)
+            if not self._holds_codes(numbers):
+                return numbers
         self._refuse(self._among([""]), "a value")
         return self._text.to_numpy()
+
+    def _holds_codes(self, numbers: Floats) -> bool:
+        """Whether cells such as 1.1 and 1.10, or 1 and 01, would merge as numbers. It warns."""
+        if self._is_numeric:
+            return False
+        spellings = pc.unique(self._text)
+        if len(spellings) == np.unique(numbers).size:
+            return False
+        first_spellings: dict[str, str] = {}
+        for text in spellings.to_pylist():
+            if not (match := _PADDED.fullmatch(text)):
+                continue
+            first = first_spellings.setdefault(match["whole"] + (match["part"] or ""), text)
+            if first != text:
+                holds_codes = len(spellings) <= _MOST_CODES
+                outcome = "codes, in text" if holds_codes else "numbers, in which those are one"
+                warn(
+                    f"{self.name!r} has both {first} and {text}. It is read as {outcome}. If that "
+                    "is wrong, spell equal numbers alike, or start each code with a letter.",
+                    ErlmixWarning,
+                )
+                return holds_codes
+        return False
 
 
 def refuse_mixed_currencies(columns: Sequence[Column]) -> None:

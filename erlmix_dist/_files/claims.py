@@ -175,15 +175,17 @@ class _Claims:
 
     def _place(self, option: str, name: str) -> int:
         places = [i for i, key in enumerate(self._keys) if key == name_key(name)]
-        if not places and self.table.header_line and re.fullmatch("[0-9][0-9.,' ]*", name):
+        is_number = option != "covariates" and re.fullmatch("[0-9][0-9.,' ]*", name)
+        if not places and self.table.header_line and is_number:
             raise ValueError(
                 f"--{option} {name} is no column. Write a number plainly, like 1000.5."
             )
         if len(places) != 1:
             where = f"Line {self.table.header_line}" if self.table.header_line else "The table"
+            purpose = "a covariate" if option == "covariates" else f"--{option}"
             raise ValueError(
                 f"{where} has {len(places) or 'no'} columns named {name!r}, for "
-                f"--{option}. It has: {', '.join(map(repr, self._keys[:30]))}."
+                f"{purpose}. It has: {', '.join(map(repr, self._keys[:30]))}."
             )
         return places[0]
 

@@ -1,65 +1,136 @@
-"""Between a point of the likelihood and the coefficients that users read."""
+"""From points of the likelihood to the coefficients that users read, and their errors."""
 
-from dataclasses import dataclass, replace
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
+from scipy.special import softmax
 
 from erlmix_dist._model.logs import normalise
-from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._regression.likelihood import Likelihood
-from erlmix_dist._regression.prediction import Predictor
-from erlmix_dist._regression.rows import Rows
+from erlmix_dist._regression.fitting import Solution
+from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._regression.shape import Shape
+from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support.types import Floats
 
-
-@dataclass(frozen=True, eq=False)
-class Estimates(Likelihood):
-    """The intercept is what gives Z a median of 1, among the values that some row could show."""
-
-    shape: Shape
-
-    def _seen_range(self, point: Floats) -> Floats:
-        rows = self.rows
-        shrink = np.exp(-self.log_scales(point)[rows.scaled])
-        lower, upper = rows.data.lower[rows.scaled], rows.data.upper[rows.scaled]
-        return np.array([(lower * shrink).min(), (upper * shrink).max()])
-
-    def read(self, points: Floats, near: Floats) -> tuple[Floats, LossModel]:
-        """The coefficients and Z at each of these points, which are around the one `near`."""
-        slopes, vectors, odds = self.split(points)
-        shapes, basis = LossModel.stack(list(map(self.shape.model, vectors))), self.rows.basis
-        above = np.exp(shapes.log_between(self._seen_range(near), np.inf)).mean(axis=1)[:, None]
-        medians = shapes.quantile(1 - above, above)
-        logs = normalise(np.hstack([odds, np.zeros((len(points), 1))]))
-        shapes = shapes.rescaled(1 / medians[:, 0])
-        coefficients = slopes @ basis.to_coefficients.T + np.log(medians) * basis.constant
-        return coefficients, shapes.with_masses(self.rows.places, logs[:, :-1], logs[:, -1:])
-
-    def spread(self, point: Floats) -> float:
-        """About the standard deviation of log Z, or of its narrowest component that matters."""
-        model = self.shape.model(self.split(point)[1])
-        top, bottom = np.exp(model.log_between(self._seen_range(point), np.inf)[0])
-        above = bottom + (top - bottom) * np.array([0.84, 0.16])
-        overall = np.ptp(np.log(model.quantile(1 - above, above))) / 2
-        return float(min(overall, self.shape.stages.max() ** -0.5))
-
-    def coefficient_covariance(self, point: Floats) -> Floats:
-        """By the delta method, which only the intercept needs."""
-        covariance, steps = self.covariance(point, self.spread(point)), 1e-5 * np.eye(point.size)
-        up, down = np.split(self.read(point + np.vstack([steps, -steps]), point)[0], 2)
-        jacobian = (up - down).T / 2e-5
-        return jacobian @ covariance @ jacobian.T
+_NO_ORIGIN = Provenance({}, (), (), horizon=math.inf, open_ended=False)
+_STEP = 1e-5  # of the differences in the delta method
+_STEPS_IN_A_WIDTH = 8  # of a component, for the differences in the log scale
 
 
-def resumed(predictor: Predictor, log_scales: Floats, rows: Rows) -> tuple[Estimates, Floats]:
-    """The likelihood of these rows under a fit's kind of shape, and the fit's own point in it.
+def shape_of(solution: Solution) -> Shape:
+    """Its Erlang shape. Only the usual curves have another kind."""
+    return cast(Shape, solution.likelihood.shape)
 
-    The rows' design must be able to give these log scales.
+
+def _seen_range(solution: Solution) -> Floats:
+    """The values of Z that some row could show."""
+    rows = solution.likelihood.rows
+    shrink = np.exp(-rows.log_scales(solution.scale_slopes)[rows.continuous])
+    lower = rows.data.lower[rows.continuous] * shrink
+    upper = rows.data.upper[rows.continuous] * shrink
+    return np.array([lower.min(), upper.max()])
+
+
+def _row_weights(solution: Solution, point: Floats) -> Floats:
+    """Of the components in each row, with shape (components, rows)."""
+    likelihood = solution.likelihood
+    grid = shape_of(solution).grid
+    slopes, vector, _ = likelihood.split(point)
+    tilts = slopes[1 : 1 + likelihood.tilts] @ likelihood.rows.basis.columns.T
+    return softmax(vector[: grid.size, None] + grid.features.T @ tilts, axis=0)
+
+
+def _effects_of_tilts(solution: Solution, point: Floats) -> Floats:
+    """What the tilts add to each term's effect on the mean of the log loss, by least squares."""
+    rows = solution.likelihood.rows
+    mean_logs = shape_of(solution).mean_logs @ _row_weights(solution, point)
+    return rows.basis.to_coefficients @ rows.projection @ mean_logs
+
+
+def _slopes_of_those(solution: Solution) -> Floats:
+    """The derivatives of `_effects_of_tilts`, with shape (terms, parameters)."""
+    likelihood = solution.likelihood
+    rows = likelihood.rows
+    shape = shape_of(solution)
+    weights = _row_weights(solution, solution.point)
+    by_log_weight = weights * (shape.mean_logs[:, None] - shape.mean_logs @ weights)
+    derivatives = np.zeros((rows.basis.size, likelihood.size))
+    parts = likelihood.split(derivatives)
+    parts.vector[:, : shape.grid.size] = rows.projection @ by_log_weight.T
+    for channel, by_tilt in enumerate(shape.grid.features @ by_log_weight, start=1):
+        parts.slopes[:, channel] = (rows.projection * by_tilt) @ rows.basis.columns
+    return rows.basis.to_coefficients @ derivatives
+
+
+def _by_scale_alone(solution: Solution, points: Floats, origin: Provenance) -> Predictor:
+    """With coefficients that do not yet allow for the tilts.
+
+    The intercept is what gives Z a median of 1, among the values that some row could show.
     """
-    weights, shapes = rows.counts * rows.scaled, predictor.shapes
-    weights, wanted = weights / weights.sum(), log_scales - rows.offset
-    model = replace(shapes, masses=None).rescaled(float(np.exp(weights @ wanted)))
-    estimates = Estimates(rows, Shape.of(model, predictor.origin.xi_prior))
-    odds = () if shapes.masses is None else (shapes.masses.log_probabilities - shapes.log_rest)[0]
-    return estimates, np.r_[(weights * wanted) @ rows.basis.columns, estimates.shape.start, odds]
+    likelihood = solution.likelihood
+    rows = likelihood.rows
+    shape = shape_of(solution)
+    slopes, vectors, log_odds = likelihood.split(points)
+    log_weights = vectors[:, : shape.grid.size]
+    shapes = shape.grid.models(log_weights, shape.xi(vectors))
+    above = np.exp(shapes.log_between(_seen_range(solution), np.inf)).mean(axis=1, keepdims=True)
+    medians = shapes.quantile(1 - above, above)[:, 0]
+    log_masses = normalise(np.column_stack([log_odds, np.zeros(len(log_odds))]))
+    shapes = shapes.rescaled(1 / medians)
+    shapes = shapes.with_masses(rows.mass_amounts, log_masses[:, :-1], log_masses[:, -1:])
+
+    by_term = rows.basis.to_coefficients @ slopes.transpose(0, 2, 1)
+    scale, tilts, on_masses = np.split(by_term, [1, 1 + likelihood.tilts], axis=2)
+    intercepts = np.outer(np.log(medians), rows.basis.constant)
+    coefficients = scale[..., 0] + intercepts
+    spread = Spread(shape.grid, log_weights, tilts, -intercepts) if likelihood.tilts else None
+    mass_effects = on_masses @ rows.mass_features if likelihood.masses_vary else None
+    return Predictor(rows.design, coefficients, shapes, rows.window, origin, spread, mass_effects)
+
+
+def predictor_at(
+    solution: Solution, points: Floats | None = None, origin: Provenance = _NO_ORIGIN
+) -> Predictor:
+    """With a draw for each of these points, or else for the solution's own."""
+    points = solution.point[None] if points is None else points
+    predictor = _by_scale_alone(solution, points, origin)
+    if (spread := predictor.spread) is None:
+        return predictor
+    added = np.array([_effects_of_tilts(solution, point) for point in points])
+    spread = spread._replace(shifts=spread.shifts - added)
+    return replace(predictor, coefficients=predictor.coefficients + added, spread=spread)
+
+
+def errors_of(solution: Solution) -> tuple[Floats, Floats | None]:
+    """The coefficients' covariance, and the standard errors of any effects on the point masses.
+
+    Each variance is the larger of the model's own and the sandwich estimate. The first fails where
+    the model does, and the second where a level has few rows.
+    """
+    point = solution.point
+    scale_step = shape_of(solution).grid.stage ** -0.5 / _STEPS_IN_A_WIDTH
+    model_based, sandwich = solution.objective.covariances(point, scale_step)
+    steps = _STEP * np.eye(point.size)
+    moved = _by_scale_alone(solution, point + np.vstack([steps, -steps]), _NO_ORIGIN)
+
+    def slopes_of(values: Floats) -> Floats:
+        up, down = np.split(values.reshape(2 * point.size, -1), 2)
+        return (up - down) / (2 * _STEP)
+
+    def errors(slopes: Floats) -> Floats:
+        variances = [np.sum(slopes * (each @ slopes), axis=0) for each in (model_based, sandwich)]
+        return np.sqrt(np.max(variances, axis=0))
+
+    slopes = slopes_of(moved.coefficients)
+    if solution.likelihood.tilts:
+        slopes += _slopes_of_those(solution).T
+    covariance = slopes.T @ model_based @ slopes
+    widening = errors(slopes) / np.sqrt(np.diag(covariance))
+    covariance *= np.outer(widening, widening)
+    if moved.mass_effects is None:
+        return covariance, None
+    return covariance, errors(slopes_of(moved.mass_effects)).reshape(moved.mass_effects.shape[1:])

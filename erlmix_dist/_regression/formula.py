@@ -1,70 +1,59 @@
-"""Formulas that are safe to evaluate.
+"""A formula's terms. formulaic reads and encodes them, and `expression` works out their values."""
 
-formulaic runs a formula's terms as Python. So before that, each is held to arithmetic on columns
-and a short list of functions, whether it was typed or comes from a saved file.
-"""
+from __future__ import annotations
 
-import ast
 import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-_MATHS = "log log1p log2 log10 exp sqrt abs minimum maximum clip where floor ceil sin cos"
-_FUNCTIONS = {
-    *"C I log log2 log10 exp center scale standardize poly bs cr cc".split(),  # noqa: SIM905
-    *("Treatment", "Sum", "contr.treatment", "contr.sum"),
-    *(f"np.{name}" for name in _MATHS.split()),
-}
-_PLAIN = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple)
+from erlmix_dist._regression.expression import Expression
+
 _LONGEST = 5000  # characters
 
 
-def _columns_of(code: str) -> list[str]:
-    """The columns that a term's Python uses, or a refusal."""
-    quoted: dict[str, str] = {}
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """`terms` is formulaic's, with every factor to be looked up among values that we supply."""
 
-    def alias(match: re.Match[str]) -> str:
-        quoted[name := f"quoted_column_{len(quoted)}"] = match[1]
-        return f" {name} "
+    terms: Any
+    factors: Mapping[str, Expression]
 
-    def refuse(what: str) -> ValueError:
-        return ValueError(
-            f"The formula's term {code} uses {what}. A term may use columns, numbers, arithmetic, "
-            f"comparisons, and these functions: {', '.join(sorted(_FUNCTIONS))}. For anything "
-            "else, add a column to the frame."
-        )
+    @classmethod
+    def parse(cls, text: str) -> Formula:
+        """From its right-hand side."""
+        from formulaic import SimpleFormula
+        from formulaic.parser.types import Factor, Term
 
-    def visit(node: ast.AST) -> list[str]:
-        if isinstance(node, ast.Name):
-            return [quoted.get(node.id, node.id)]
-        if isinstance(node, ast.Constant):
-            # formulaic pastes text back into the code that it runs.
-            if re.search(r"['\"\\]|quoted_column_", str(node.value)):
-                raise refuse("text with a quote or a backslash in it")
-            return []
-        if isinstance(node, ast.Call):
-            if (name := ast.unparse(node.func)) not in _FUNCTIONS:
-                raise refuse(f"the function {name}")
-            if any(key.arg is None or key.arg.startswith("_") for key in node.keywords):
-                raise refuse("a private argument")
-            parts: list[Any] = [*node.args, *(keyword.value for keyword in node.keywords)]
-        elif isinstance(node, _PLAIN):
-            parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
-        else:
-            raise refuse(ast.unparse(node))
-        found = [column for part in parts for column in visit(part)]
-        if isinstance(node, ast.BinOp) and not found and isinstance(node.op, ast.Pow | ast.LShift):
-            raise refuse("a power of plain numbers")  # which could take forever
-        return found
+        factors = {}
+        terms = []
+        for term in _terms_in(text):
+            looked_up = []
+            for factor in term.factors:
+                method = factor.eval_method.value
+                if method == "literal":
+                    looked_up.append(factor)
+                    continue
+                read = Expression.parse if method == "python" else Expression.of_column
+                factors[factor.expr] = read(factor.expr)
+                looked_up.append(Factor(factor.expr, eval_method="lookup"))
+            terms.append(Term(looked_up))
+        return cls(SimpleFormula(terms), factors)
 
-    plain = re.sub(r"`([^`'\"]*)`", alias, code).strip()
-    if "`" in plain or "\\" in code:
-        raise refuse("a quote or a backslash in a name")
-    return visit(ast.parse(plain, mode="eval").body)
+    def columns(self) -> list[str]:
+        """Of the covariates, those that it uses."""
+        return [name for factor in self.factors.values() for name in factor.columns()]
+
+    def defaults_for(self, factor: str) -> dict[str, str]:
+        """A cubic spline spans the intercept, so beside one it must be centred."""
+        alone = [term.factors[0].expr for term in self.terms if len(term.factors) == 1]
+        if self.factors[factor].function in ("cr", "cc") and "1" in alone and factor in alone:
+            return {"constraints": "center"}
+        return {}
 
 
-def parsed(text: str) -> tuple[Any, dict[str, list[str]]]:
-    """formulaic's formula, and the columns that each of its factors uses."""
-    from formulaic import Formula, SimpleFormula
+def _terms_in(text: str) -> Any:
+    import formulaic
     from formulaic.errors import FormulaicError
 
     if not isinstance(text, str):
@@ -72,20 +61,46 @@ def parsed(text: str) -> tuple[Any, dict[str, list[str]]]:
     if len(text) > _LONGEST:
         raise ValueError(f"The formula has {len(text):,} characters. The limit is {_LONGEST:,}.")
     try:
-        formula = Formula(text)
-        if not isinstance(formula, SimpleFormula):
-            raise ValueError(
-                f'Give only the right-hand side of the formula {text!r}, like "year + C(region)". '
-                "The losses are the first argument."
-            )
-        uses = {}
-        for factor in (factor for term in formula for factor in term.factors):
-            method = factor.eval_method.value
-            if method != "literal":
-                uses[factor.expr] = (
-                    _columns_of(factor.expr) if method == "python" else [factor.expr]
-                )
+        terms = formulaic.Formula(text)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m|[⧛⧚]", "", str(error)).splitlines()[0]
         raise ValueError(f"The formula {text!r} cannot be read: {reason}") from None
-    return formula, uses
+    if not isinstance(terms, formulaic.SimpleFormula):
+        raise ValueError(
+            f'Give only the right-hand side of the formula {text!r}, like "year + C(region)". '
+            "The losses are the first argument."
+        )
+    return terms
+
+
+def refuse_lost_powers(text: str) -> None:
+    """In a formula, a term crossed with itself is just that term, so `age**2` would vanish."""
+    from formulaic.parser import DefaultFormulaParser
+
+    for node in _operations(DefaultFormulaParser().get_ast(text)):
+        symbol = node.operator.symbol
+        sides = [[str(term) for term in side.to_terms()] for side in node.args]
+        if len(sides) != 2 or len(sides[0]) != 1:
+            continue
+        (base,) = sides[0]
+        if symbol in ("**", "^") and sides[1] != ["1"]:
+            written, power = f"{base}{symbol}{sides[1][0]}", sides[1][0]
+        elif symbol in ("*", ":") and sides[1] == sides[0]:
+            written, power = f"{base}{symbol}{base}", "2"
+        else:
+            continue
+        raise ValueError(
+            f"In a formula, {written} crosses {base} with itself, which is just {base}. For the "
+            f"power, write I({base}**{power})."
+        )
+
+
+def _operations(node: Any) -> Iterator[Any]:
+    """Those other than sums, which are many, and lose nothing."""
+    waiting = [node]
+    while waiting:
+        node = waiting.pop()
+        if hasattr(node, "operator"):
+            waiting.extend(node.args)
+            if node.operator.symbol not in ("+", "-"):
+                yield node

@@ -7,6 +7,16 @@ import numpy as np
 import pandas as pd
 
 from erlmix_dist._support import checks
+from erlmix_dist._support.dates import years_in_text, years_of
+from erlmix_dist._support.warnings import ErlmixWarning, warn
+
+_NUMBERS: dict[str, type] = {
+    "boolean": bool,
+    "integer": np.int64,
+    "floating": float,
+    "decimal": float,
+    "mixed-integer-float": float,
+}
 
 
 def _series(column: Any) -> pd.Series:
@@ -20,7 +30,7 @@ def _series(column: Any) -> pd.Series:
 
 
 def _plain(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
-    """Numbers as NumPy holds them, or else levels."""
+    """Numbers as NumPy holds them, dates as years, or else levels."""
     labelled = not index.equals(pd.RangeIndex(len(index)))
     checks.refuse_rows(
         column.isna().to_numpy(),
@@ -35,13 +45,48 @@ def _plain(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
     kind = pd.api.types.infer_dtype(column)
     if kind == "string":
         return pd.Series(pd.Categorical(column.to_numpy(object)))
-    numbers = {"boolean": bool, "integer": np.int64, "floating": float, "decimal": float}
-    if kind not in (numbers := numbers | {"mixed-integer-float": float}):
+    if kind in ("datetime64", "datetime", "date", "period"):
+        codes, dates = pd.factorize(column)
+        return pd.Series(np.array([_years(date) for date in dates])[codes])
+    if kind not in _NUMBERS:
         raise ValueError(
-            f"The column {name!r} holds {kind} values, but must be all numbers or all text. "
-            "Turn a date into a number of years."
+            f"The column {name!r} holds {kind} values, but must be all numbers, all text or all "
+            "dates."
         )
-    return pd.Series(column.to_numpy(numbers[kind]))
+    return pd.Series(column.to_numpy(_NUMBERS[kind]))
+
+
+def _years(date: Any) -> float:
+    if isinstance(date, pd.Period):
+        return (years_of(date.start_time) + years_of(date.end_time)) / 2
+    return years_of(date)
+
+
+def dates_as_years(column: pd.Series) -> pd.Series:
+    """A column of text that is all dates, as numbers. Any other comes back as it is."""
+    if column.dtype != "category":
+        return column
+    years = []
+    for level in column.cat.categories:
+        years.append(years_in_text(str(level)))
+        if np.isnan(years[-1]):
+            return column
+    return pd.Series(np.array(years)[column.cat.codes], index=column.index)
+
+
+def warn_of_lookalikes(text_columns: Mapping[str, Iterable[Any]]) -> None:
+    """If two levels of a column differ only in their capitals or their spaces."""
+    for name, levels in text_columns.items():
+        first_spellings: dict[str, Any] = {}
+        for level in levels:
+            first = first_spellings.setdefault(" ".join(str(level).casefold().split()), level)
+            if first != level:
+                warn(
+                    f"The column {name!r} has both {first!r} and {level!r}, which are fitted as "
+                    "two levels. If they are one, spell them alike.",
+                    ErlmixWarning,
+                )
+                break
 
 
 def frame_of(covariates: Any, names: Iterable[str]) -> pd.DataFrame:

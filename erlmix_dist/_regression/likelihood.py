@@ -1,206 +1,208 @@
-"""The regression's likelihood, its maximum and its curvature.
+"""The regression's log-likelihood, with its gradient and its curvature.
 
-A point is the coefficients of the basis, the shape's vector, and the log odds of each point mass
-against all other losses.
+The terms act on each row through channels: its log scale, any tilts of its shape, and any changes
+in its odds of the point masses. A point holds each channel's slopes on the basis, then the shape's
+vector, and then the log odds of each point mass against all other losses.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
-from erlmix_dist._model.logs import log
+from erlmix_dist._regression.blocks import Block, blocks_of
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._regression.shape import AnyShape, Terms
-from erlmix_dist._support.types import Flags, Floats, Ints
+from erlmix_dist._regression.terms import AnyShape, RowShapes, Terms
+from erlmix_dist._support.types import Flags, Floats
 
-_BLOCK = 16_384
-_LIFT = 1e9  # added to the cost, so that the search's relative tolerance is an absolute one
-
-
-class Maximum(NamedTuple):
-    """Where a search ended."""
-
-    point: Floats
-    converged: bool
+_SHARED_STEP = 1e-4  # of a finite difference
+_CHANNEL_STEP = 0.05
 
 
-def held_masses(rows: Rows, block: Ints) -> tuple[Flags, Flags]:
-    """Which point masses lie in each row's interval, and which in its window."""
-    places, data = rows.places, rows.data
-    left, right, lower, upper = (end[block, None] for end in (*rows.ends, data.lower, data.upper))
-    return (places <= right) & ((places > left) | (places == right)), (lower <= places) & (
-        places <= upper
-    )
+class Parts(NamedTuple):
+    """A point, or several along a first axis."""
+
+    slopes: Floats  # with shape (channels, basis)
+    vector: Floats
+    log_odds: Floats
+
+
+class Scores(NamedTuple):
+    """The log-likelihood of one loss in each row, with its derivatives. Rows are the last axis."""
+
+    values: Floats
+    by_channel: Floats
+    by_shared: Floats  # the shape's vector, and then the log odds
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Of these rows, for one kind of shape."""
+    """Of these rows, for one family of shapes."""
 
     rows: Rows
     shape: AnyShape
+    tilts: int = 0
+    masses_vary: bool = False
+    counts: Floats | None = None  # in place of the rows' own, whose basis stays
 
-    def split(self, point: Floats) -> list[Floats]:
-        """Its three parts."""
-        slopes = self.rows.basis.columns.shape[1]
-        return np.split(point, [slopes, slopes + self.shape.start.size], axis=-1)
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return blocks_of(self.rows, self.rows.counts if self.counts is None else self.counts)
 
-    def start(self, slopes: Floats) -> Floats:
-        """With the shape's own start, and each point mass's share of the rows."""
-        rows = self.rows
-        on = np.searchsorted(rows.places, rows.ends[0][~rows.scaled])
-        counts = np.bincount(on, rows.counts[~rows.scaled], rows.places.size + 1)[
-            : rows.places.size
-        ]
-        return np.r_[
-            slopes, self.shape.start, np.log((counts + 0.01) / (rows.counts @ rows.scaled))
-        ]
+    @property
+    def channels(self) -> int:
+        return 1 + self.tilts + self.masses_vary * len(self.rows.mass_features)
 
-    def log_scales(self, point: Floats) -> Floats:
-        return self.rows.basis.columns @ self.split(point)[0] + self.rows.offset
+    @property
+    def slope_count(self) -> int:
+        return self.channels * self.rows.basis.size
 
-    def _masses(self, vector: Floats, low: Floats, high: Floats) -> Terms:
-        """Of windows. Those with no bound share one evaluation, which may be all."""
-        bounded = (low > 0) | (high < np.inf)
-        found = self.shape.terms(vector, np.r_[0.0, low[bounded]], np.r_[np.inf, high[bounded]])
-        which = np.cumsum(bounded) * bounded if bounded.any() else slice(None)
-        return Terms(*(field[which] for field in found))
+    @property
+    def size(self) -> int:
+        """Of a point."""
+        return self.slope_count + self.shape.start.size + self.rows.mass_amounts.size
 
-    def _block(self, point: Floats, block: Ints, log_scales: Floats) -> Terms:
-        """The log-likelihood of one loss in each of these rows. `in_vector` has the odds too."""
-        rows, (_, vector, odds), shrink = self.rows, self.split(point), np.exp(-log_scales)
-        left, right, data = rows.ends[0][block], rows.ends[1][block], rows.data
-        seen = self.shape.terms(vector, left * shrink, right * shrink)
-        seen.values[:] -= log_scales * (left == right)
-        seen.in_log_scale[:] -= left == right
-        window = self._masses(vector, data.lower[block] * shrink, data.upper[block] * shrink)
-        if not odds.size:
-            return Terms(*(a - b for a, b in zip(seen, window, strict=True)))
-        whole = self._masses(vector, rows.window[0] * shrink, rows.window[1] * shrink)
-        seen.values[(left == right) & np.isin(left, rows.places)] = -np.inf
-        sides = []
-        for part, held in zip((seen, window), held_masses(rows, block), strict=True):
-            weights, continuous = held * np.exp(odds), part.values - whole.values
-            value = np.logaddexp(continuous, log(weights.sum(axis=1)))
-            share = np.exp(continuous - value)
-            in_vector = share[:, None] * (part.in_vector - whole.in_vector)
-            in_odds = weights * np.exp(-np.maximum(value, -600))[:, None]
-            in_log_scale = share * (part.in_log_scale - whole.in_log_scale)
-            sides.append(Terms(value, in_log_scale, np.hstack([in_vector, in_odds])))
-        return Terms(*(a - b for a, b in zip(*sides, strict=True)))
+    def split(self, points: Floats) -> Parts:
+        """As views."""
+        ends = [self.slope_count, self.slope_count + self.shape.start.size]
+        slopes, vector, log_odds = np.split(points, ends, axis=-1)
+        by_channel = slopes.reshape(*points.shape[:-1], self.channels, self.rows.basis.size)
+        return Parts(by_channel, vector, log_odds)
 
-    def _each(
-        self, point: Floats, shift: float = 0.0, counts: Floats | None = None
-    ) -> Iterator[tuple[Ints, Floats, Terms]]:
-        counts, log_scales = self.rows.counts if counts is None else counts, self.log_scales(point)
-        used = np.flatnonzero(counts)
-        for block in np.array_split(used, 1 + used.size // _BLOCK):
+    def joined(self, scale_slopes: Floats, vector: Floats, log_odds: Floats) -> Floats:
+        """The point where the terms change nothing but the scale."""
+        others = np.zeros(self.slope_count - scale_slopes.size)
+        return np.concatenate([scale_slopes, others, vector, log_odds])
+
+    def _scores(self, parts: Parts, block: Block, nudge: Floats | float = 0.0) -> Scores:
+        """`nudge` is added to every row's channels."""
+        channels = parts.slopes @ block.columns + np.reshape(nudge, (-1, 1))
+        shapes = self.shape.for_rows(parts.vector, channels[1 : 1 + self.tilts])
+        log_scales = channels[0] + block.offset
+        shrink = np.exp(-log_scales)
+
+        terms = shapes.terms(block.left * shrink, block.right * shrink)
+        terms.values[:] -= log_scales * block.is_exact
+        terms.by_log_scale[:] -= block.is_exact
+        if parts.log_odds.size:
+            log_odds = parts.log_odds[:, None]
+            if self.masses_vary:
+                log_odds = log_odds + self.rows.mass_features.T @ channels[1 + self.tilts :]
+            terms, by_log_odds = self._with_masses(terms, block, shapes, shrink, np.exp(log_odds))
+        elif block.is_truncated:
+            terms = terms.given(shapes.terms(block.lower * shrink, block.upper * shrink))
+
+        by_channel = [terms.by_log_scale[None], shapes.by_tilts(terms)]
+        by_shared = terms.by_vector
+        if parts.log_odds.size:
+            by_shared = np.vstack([by_shared, by_log_odds])
+        if self.masses_vary:
+            by_channel.append(self.rows.mass_features @ by_log_odds)
+        return Scores(terms.values, np.vstack(by_channel), by_shared)
+
+    def _with_masses(
+        self, seen: Terms, block: Block, shapes: RowShapes, shrink: Floats, odds: Floats
+    ) -> tuple[Terms, Floats]:
+        """Each row's terms within its window, and their slopes in the log odds.
+
+        The odds of a point mass are against all the other losses in the data's widest window.
+        """
+        lowest, highest = self.rows.window
+        widest = shapes.terms(lowest * shrink, highest * shrink)
+        window = widest
+        if block.is_narrower:
+            window = shapes.terms(block.lower * shrink, block.upper * shrink)
+        seen.values[block.is_on_mass] = -np.inf
+        seen, by_seen = _plus_masses(seen.given(widest), odds, block.masses_seen)
+        window, by_window = _plus_masses(window.given(widest), odds, block.masses_in_window)
+        return seen.given(window), by_seen - by_window
+
+    def _each_block(self, point: Floats) -> Iterator[tuple[Block, Scores]]:
+        parts = self.split(point)
+        for block in self._blocks:
             with np.errstate(all="ignore"):
-                terms = self._block(point, block, log_scales[block] + shift)
-            yield block, counts[block], terms
+                scores = self._scores(parts, block)
+            yield block, scores
 
-    def loglik(self, point: Floats, counts: Floats | None = None) -> float:
-        """Without the penalties, for the rows' own counts or for others."""
-        return float(sum(own @ terms.values for _, own, terms in self._each(point, counts=counts)))
-
-    def _penalty(self, point: Floats) -> tuple[float, Floats, Floats]:
-        slopes, vector, odds = self.split(point)
-        value, gradient, curvatures = self.shape.penalty(vector)
-        return (
-            value,
-            np.r_[0 * slopes, gradient, 0 * odds],
-            np.r_[0 * slopes, curvatures, 0 * odds + 0.01],
-        )
-
-    def cost(self, point: Floats) -> tuple[float, Floats]:
-        """The penalties less the log-likelihood, and its gradient."""
-        columns = self.rows.basis.columns
+    def loglik(self, point: Floats) -> tuple[float, Floats]:
+        """With its gradient. Where either fails, it is -inf."""
+        total = 0.0
+        gradient = np.zeros(point.size)
         with np.errstate(all="ignore"):
-            value, gradient, _ = self._penalty(point)
-            in_log_scale = np.zeros(len(columns))
-            for block, counts, terms in self._each(point):
-                value -= float(counts @ terms.values)
-                in_log_scale[block] = counts * terms.in_log_scale
-                gradient[columns.shape[1] :] -= counts @ terms.in_vector
-            gradient[: columns.shape[1]] -= in_log_scale @ columns
-        return (value, gradient) if np.isfinite(value + gradient.sum()) else (np.inf, 0 * point)
+            for block, scores in self._each_block(point):
+                total += float(scores.values @ block.counts)
+                by_slopes = (scores.by_channel * block.counts) @ block.columns.T
+                gradient[: self.slope_count] += by_slopes.ravel()
+                gradient[self.slope_count :] += scores.by_shared @ block.counts
+            is_finite = np.isfinite(total + gradient.sum())
+        return (total, gradient) if is_finite else (-np.inf, np.zeros(point.size))
 
     def outer_information(self, point: Floats, pooled: float = 0.0) -> Floats:
-        """The sum of the scores' outer products. A share of the slopes' part may be `pooled` over
-        the rows, because the scores of a level with very few rows vanish at the maximum."""
-        columns, total, mean = self.rows.basis.columns, np.diag(self._penalty(point)[2]), 0.0
-        for block, counts, terms in self._each(point):
-            scores = np.hstack([columns[block] * terms.in_log_scale[:, None], terms.in_vector])
-            total += scores.T @ (scores * counts[:, None])
-            mean += float(counts @ terms.in_log_scale**2)
-        slopes = np.arange(columns.shape[1])
-        total[slopes, slopes] += pooled * mean
+        """The sum of the outer products of the rows' scores.
+
+        The scores of a level with very few rows vanish at the maximum. So this share of the average
+        row's information may be `pooled`, and added to every row's.
+        """
+        total = np.zeros((point.size, point.size))
+        between_channels = np.zeros((self.channels, self.channels))
+        for block, scores in self._each_block(point):
+            root_counts = np.sqrt(block.counts)
+            by_channel = scores.by_channel * root_counts
+            by_slope = (by_channel[:, None] * block.columns).reshape(-1, root_counts.size)
+            stacked = np.vstack([by_slope, scores.by_shared * root_counts])
+            total += stacked @ stacked.T
+            between_channels += by_channel @ by_channel.T
+        slopes = slice(self.slope_count)
+        total[slopes, slopes] += pooled * np.kron(between_channels, np.eye(self.rows.basis.size))
         return total
 
-    def covariance(self, point: Floats, spread: float) -> Floats:
-        """The inverse information. The slopes' own part is the observed curvature, over a step that
-        is a share of Z's `spread` in the logarithm, to smooth over the bend at the threshold."""
-        columns, information, step = (
-            self.rows.basis.columns,
-            self.outer_information(point),
-            spread / 8,
-        )
-        observed = np.zeros((columns.shape[1],) * 2)
-        for (block, counts, below), (*_, above) in zip(
-            self._each(point, -step), self._each(point, step), strict=True
-        ):
-            bends = counts * (below.in_log_scale - above.in_log_scale) / (2 * step)
-            observed += columns[block].T @ (columns[block] * bends[:, None])
-        information[: len(observed), : len(observed)] = observed
-        if not (np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0):
-            information = self.outer_information(point, pooled=1e-3)
-        return np.asarray(np.linalg.inv(information), np.float64)
+    def observed_information(self, point: Floats, scale_step: float) -> Floats:
+        """Minus the second derivatives, by differences of the scores.
 
-    def maximum(self, point: Floats, tolerance: float | None = None) -> Maximum:
-        """By quasi-Newton steps, in coordinates that make the information about the identity.
-
-        `tolerance` is in log-likelihood. With many rows, the last of that is a slow creep among
-        shapes that no price could tell apart, so the default grows.
+        The log density bends at the threshold, and `scale_step` must be wide enough to see that.
         """
-        tolerance = tolerance or float(np.clip(3e-6 * self.rows.counts.sum(), 0.01, 1.0))
-        value, gradient = self.cost(point)
-        if value == np.inf:
-            raise ValueError("em.fit_regression found no start that gives every row a likelihood.")
-        damping = np.diag(4.0 * (np.arange(point.size) >= self.rows.basis.columns.shape[1]))
-        for _ in range(12):
-            sizes, axes = np.linalg.eigh(self.outer_information(point, pooled=0.02) + damping)
-            root = axes / np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1]))
-            if np.sum((gradient @ root) ** 2) < 2 * tolerance:
-                return Maximum(point, True)
-            search = _Search(self, point, root, value, gradient)
-            options = {"maxiter": 40, "maxcor": 30, "gtol": 0.01, "ftol": tolerance / 4 / _LIFT}
-            minimize(search, 0 * point, method="L-BFGS-B", jac=True, options=options)
-            gain, (value, gradient, point) = value - search.best[0], search.best
-            # The bend at the threshold can leave a slope at the very top, where steps gain nothing.
-            if gain < 2 * tolerance:
-                return Maximum(point, True)
-        return Maximum(point, False)
+        information = np.zeros((point.size, point.size))
+        first_shared = self.slope_count
+        gradient = self.loglik(point)[1]
+        for index in range(first_shared, point.size):
+            moved = point.copy()
+            moved[index] += _SHARED_STEP
+            information[index] = (gradient - self.loglik(moved)[1]) / _SHARED_STEP
+
+        size = self.rows.basis.size
+        for channel in range(self.channels):
+            step = _CHANNEL_STEP if channel else scale_step
+            its_slopes = slice(channel * size, (channel + 1) * size)
+            information[its_slopes] = self._channel_information(point, channel, step)
+        information[first_shared:, :first_shared] = information[:first_shared, first_shared:].T
+        return (information + information.T) / 2
+
+    def _channel_information(self, point: Floats, channel: int, step: float) -> Floats:
+        """The rows of the information that belong to one channel's slopes."""
+        parts = self.split(point)
+        nudge = step * np.eye(self.channels)[channel]
+        total = np.zeros((self.rows.basis.size, point.size))
+        for block in self._blocks:
+            with np.errstate(all="ignore"):
+                below = self._scores(parts, block, -nudge)
+                above = self._scores(parts, block, nudge)
+            weighted = block.columns * (block.counts / (2 * step))
+            falls = below.by_channel - above.by_channel
+            by_slopes = [(weighted * fall) @ block.columns.T for fall in falls]
+            by_shared = weighted @ (below.by_shared - above.by_shared).T
+            total += np.hstack([*by_slopes, by_shared])
+        return total
 
 
-class _Search:
-    """The cost by steps from an origin, and the best point so far."""
-
-    def __init__(
-        self, likelihood: Likelihood, origin: Floats, root: Floats, value: float, gradient: Floats
-    ) -> None:
-        self._likelihood, self._root = likelihood, root
-        self._first = self.best = (value, gradient, origin)
-
-    def __call__(self, step: Floats) -> tuple[float, Floats]:
-        level, gradient, origin = self._first
-        value, point = level, origin + self._root @ step
-        if step.any():
-            value, gradient = self._likelihood.cost(point)
-        if value < self.best[0]:
-            self.best = (value, gradient, point)
-        return _LIFT + min(value - level, 1e6), gradient @ self._root
+def _plus_masses(continuous: Terms, odds: Floats, is_included: Flags) -> tuple[Terms, Floats]:
+    """Terms with the odds of some point masses added, and their slopes in the log odds."""
+    included = odds * is_included
+    total = included.sum(axis=0)
+    values = np.logaddexp(continuous.values, np.log(total))
+    share = np.exp(continuous.values - values)
+    by_log_odds = included * np.where(total > 0, np.exp(-values), 0.0)
+    return Terms(values, share * continuous.by_log_scale, share * continuous.by_vector), by_log_odds

@@ -1,116 +1,23 @@
-"""The distributions of new rows."""
+"""The distributions of new rows, as users hold them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from erlmix_dist._distributions.base import with_caution
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._model.windows import in_windows
-from erlmix_dist._regression.design import Design
 from erlmix_dist._results.cautions import Reach, caution
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.predictive import Predictive
 from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support import checks
-from erlmix_dist._support.amounts import SAME
-from erlmix_dist._support.types import Floats, Numbers
-from erlmix_dist._support.warnings import TailWarning, warn
-
-MAX_DISTRIBUTIONS = 5_000_000  # rows times draws
-
-
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """All that prediction needs, for one draw or many.
-
-    `shapes` is Z. Its point masses are not scaled, and their probabilities are within `window`.
-    """
-
-    design: Design
-    coefficients: Floats  # with shape (draws, terms)
-    shapes: LossModel
-    window: tuple[float, float]
-    origin: Provenance  # whose horizon is in the unit of Z
-
-    @classmethod
-    def stack(cls, draws: list[Predictor]) -> Predictor:
-        """One from several of the same design."""
-        coefficients = np.vstack([draw.coefficients for draw in draws])
-        shapes = LossModel.stack([draw.shapes for draw in draws])
-        return replace(draws[0], coefficients=coefficients, shapes=shapes)
-
-    def models(self, log_scales: Floats, lower: Numbers = None, upper: Numbers = None) -> LossModel:
-        """For log scales of shape (draws, rows), in that order. Bounds have one for each row."""
-        draws, rows = log_scales.shape
-        if draws * rows > MAX_DISTRIBUTIONS:
-            raise ValueError(
-                f"{rows:,} rows of {draws:,} draws pass the limit of {MAX_DISTRIBUTIONS:,} "
-                "distributions. Predict fewer rows at a time."
-            )
-        checks.refuse_rows(
-            np.abs(log_scales).max(axis=0) > 300,
-            lambda _: "The covariates give a scale that no loss could have",
-        )
-        each = self.shapes[np.repeat(np.arange(draws), rows)]
-        scaled = replace(each, masses=None).rescaled(np.exp(log_scales).ravel())
-        low, high = (
-            np.tile(np.broadcast_to(own if given is None else given, rows), draws)
-            for given, own in zip((lower, upper), self.window, strict=True)
-        )
-        if each.masses is None:
-            return in_windows(scaled, low, high)
-        if (low < self.window[0]).any() or (high > self.window[1]).any():
-            raise ValueError(
-                f"The point masses are only known within [{self.window[0]:,.10g}, "
-                f"{self.window[1]:,.10g}], so the window cannot be wider."
-            )
-        return in_windows(replace(in_windows(scaled, *self.window), masses=each.masses), low, high)
-
-    def predict(
-        self, covariates: Any, offset: Any, lower: Any, upper: Any, labels: dict[str, np.ndarray]
-    ) -> Prediction:
-        """`labels` are the dimensions of the draws."""
-        frame = self.design.frame(covariates)
-        log_scales = self.coefficients @ self.design.matrix(frame).T
-        log_scales += self.design.offsets(frame, offset)
-        low, high = (_bound(*named, len(frame)) for named in (("lower", lower), ("upper", upper)))
-        if (low is not None and low.min() < self.window[0] * (1 - SAME)) or (
-            high is not None and high.max() > self.window[1] * (1 + SAME)
-        ):
-            warn(
-                f"The data lie within [{self.window[0]:,.10g}, {self.window[1]:,.10g}]. Outside "
-                "that, only the model's shape says how many losses there are.",
-                TailWarning,
-            )
-        least, most = self.origin.settings.get("log_scales", (-np.inf, np.inf))
-        middle = np.median(log_scales, axis=0) if len(log_scales) > 1 else log_scales[0]
-        if (beyond := np.maximum(least - middle, middle - most)).max() > np.log(10):
-            warn(
-                f"The covariates of row {beyond.argmax()} give a scale that is over ten times "
-                "beyond that of any row in the data. Check their units.",
-                TailWarning,
-            )
-        usual = float(np.exp(np.median(log_scales)))
-        origin = replace(self.origin, horizon=usual * self.origin.horizon)
-        rows = {"row": frame.index.to_flat_index().to_numpy()} if len(frame) > 1 else {}
-        return Prediction(self.models(log_scales, low, high), labels | rows, origin)
-
-
-def _bound(name: str, values: Any, rows: int) -> Floats | None:
-    if values is None:
-        return None
-    bound = checks.floats(name, values)
-    if bound.shape not in ((), (rows,)):
-        raise ValueError(f"{name} has shape {bound.shape}, but there are {rows:,} rows.")
-    checks.refuse_rows(np.atleast_1d(~(bound >= 0)), lambda _: f"{name} is negative or missing")
-    return bound
+from erlmix_dist._support.types import Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +31,7 @@ class Prediction(Draws):
     _model: LossModel
     _labels: dict[str, np.ndarray]
     _origin: Provenance
+    _horizons: Floats  # for each row, the amount beyond which the data say too little
     _centre: Prediction | ErlangFamily | None = None
 
     def __len__(self) -> int:
@@ -138,11 +46,13 @@ class Prediction(Draws):
         labels = {name: own for name, own in self._labels.items() if name != "row"}
         model = self._model[np.arange(range(rows)[row], len(self._model), rows)]
         centre = self._centre[row] if isinstance(self._centre, Prediction) else self._centre
-        return Prediction(model, labels, self._origin, centre).simplest()
+        return Prediction(model, labels, self._origin, self._horizons[[row]], centre).simplest()
 
     def simplest(self) -> Prediction | ErlangFamily:
         """An ordinary distribution if there is one row and no draws, and otherwise itself."""
-        return self if self._labels else distribution_of(self._model)
+        if self._labels:
+            return self
+        return with_caution(distribution_of(self._model), self._caution_for(row=0))
 
     @cached_property
     def predictive(self) -> Predictive:
@@ -193,4 +103,20 @@ class Prediction(Draws):
         return self._centre
 
     def _caution(self, reach: Reach) -> str | None:
-        return caution(self._model[0], self._origin, "fit_auto", reach)
+        """That of the row whose prices reach furthest beyond its data."""
+        starts = self._typical_by_row(reach.start if reach.starts is None else reach.starts)
+        tops = self._typical_by_row(reach.top if reach.tops is None else reach.tops)
+        furthest = np.maximum(starts, tops)
+        for row in (np.argmax(furthest / self._horizons), np.argmax(furthest)):
+            its_reach = Reach(starts[row], tops[row], reach.unlimited)
+            if message := self._caution_for(int(row))(its_reach):
+                return message
+        return None
+
+    def _typical_by_row(self, amounts: Floats | float) -> Floats:
+        by_draw = np.broadcast_to(amounts, len(self._model)).reshape(-1, len(self))
+        return np.median(by_draw, axis=0)
+
+    def _caution_for(self, row: int) -> Callable[[Reach], str | None]:
+        origin = replace(self._origin, horizon=self._horizons[row])
+        return partial(caution, self._model[row], origin, "fit_auto")

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,10 +10,10 @@ import numpy as np
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._regression.design import Design
-from erlmix_dist._regression.prediction import Predictor
+from erlmix_dist._regression.mixtures import Grid
+from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._results import fit_file
 from erlmix_dist._results.provenance import Provenance
-from erlmix_dist._support.types import Floats
 
 T = TypeVar("T")
 
@@ -36,43 +37,69 @@ def _unpacked(value: Any) -> Any:
     return [_unpacked(item) for item in value] if isinstance(value, list) else value
 
 
-def dumps(predictor: Predictor, covariance: Floats, statistics: dict[str, Any]) -> str:
+def _design_text(design: Design) -> str:
+    """It is text of its own, so that a level called "inf" or "nan" stays text."""
+    described = {field.name: getattr(design, field.name) for field in fields(design)}
+    return json.dumps(described | {"transforms": _packed(design.transforms)})
+
+
+def _read_design(text: str) -> Design:
+    saved = json.loads(text)
+    design = Design(
+        formula=saved["formula"],
+        offset=saved["offset"],
+        names=tuple(saved["names"]),
+        text_columns={name: tuple(levels) for name, levels in saved["text_columns"].items()},
+        levels={name: tuple(levels) for name, levels in saved["levels"].items()},
+        transforms=_unpacked(saved["transforms"]),
+        version_1=saved.get("version_1", True),
+    )
+    design.columns()  # which refuses a formula that is more than arithmetic
+    return design
+
+
+def _described_spread(spread: Spread) -> dict[str, Any]:
+    grid = {field.name: getattr(spread.grid, field.name) for field in fields(Grid)}
+    return spread._asdict() | {"grid": grid}
+
+
+def _read_spread(saved: Any) -> Spread:
+    grid = saved["grid"]
+    arrays = {name: np.array(grid[name]) for name in ("scales", "features")}
+    drawn = {name: np.array(saved[name]) for name in Spread._fields[1:]}
+    return Spread(Grid(stage=int(grid["stage"]), threshold=grid["threshold"], **arrays), **drawn)
+
+
+def dumps(predictor: Predictor, statistics: dict[str, Any]) -> str:
     """The file's text."""
-    design = predictor.design
-    fields = ("formula", "offset", "names", "text_columns", "levels")
-    described = {name: getattr(design, name) for name in fields}
     content = {
-        # As text of its own, so that a level called "inf" or "nan" stays text.
-        "design": json.dumps(described | {"transforms": _packed(design.transforms)}),
+        "design": _design_text(predictor.design),
         "coefficients": predictor.coefficients[0],
-        "covariance": covariance,
+        "spread": predictor.spread and _described_spread(predictor.spread),
+        "mass_effects": predictor.mass_effects,
         "window": predictor.window,
-        "provenance": {k: v for k, v in vars(predictor.origin).items() if k != "warnings"},
+        "provenance": vars(predictor.origin),
     }
+    kind = fit_file.REGRESSION
     shape = distribution_of(predictor.shapes)
-    version = 2 if predictor.origin.has_own_view else 1
-    return fit_file.dumps(shape, content | statistics, fit_file.REGRESSION, version)
+    return fit_file.dumps(shape, content | statistics, kind, fit_file.VERSIONS[kind])
 
 
-def loads(text: str | bytes, name: str, build: Callable[[Predictor, Floats, Any], T]) -> T:
-    """What `build` makes of the predictor, the covariance and the rest."""
+def loads(text: str | bytes, name: str, build: Callable[[Predictor, Any], T]) -> T:
+    """What `build` makes of the predictor and the rest."""
 
     def read(shape: ErlangFamily, content: Any) -> T:
-        saved = json.loads(content["design"])
-        design = Design(
-            saved["formula"],
-            saved["offset"],
-            tuple(saved["names"]),
-            {name: tuple(own) for name, own in saved["text_columns"].items()},
-            {name: tuple(own) for name, own in saved["levels"].items()},
-            _unpacked(saved["transforms"]),
+        spread = content.get("spread")
+        mass_effects = content.get("mass_effects")
+        predictor = Predictor(
+            design=_read_design(content["design"]),
+            coefficients=np.array([content["coefficients"]]),
+            shapes=model_of(shape),
+            window=content["window"],
+            origin=Provenance(**content["provenance"]),
+            spread=spread and _read_spread(spread),
+            mass_effects=mass_effects and np.array(mass_effects),
         )
-        design.columns()  # which refuses a formula that could run code
-        coefficients, origin = (
-            np.array([content["coefficients"]]),
-            Provenance(**content["provenance"]),
-        )
-        predictor = Predictor(design, coefficients, model_of(shape), content["window"], origin)
-        return build(predictor, np.array(content["covariance"]), content)
+        return build(predictor, content)
 
     return fit_file.loads(text, name, read, fit_file.REGRESSION)

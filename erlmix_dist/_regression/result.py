@@ -18,13 +18,15 @@ from erlmix_dist._data.observations import (
     Observations,
     as_observations,
     describe,
-    rowwise_loglik,
 )
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._regression import regression_file
-from erlmix_dist._regression.prediction import Prediction, Predictor
+from erlmix_dist._regression.estimates import predictor_at
+from erlmix_dist._regression.fitting import Options, Solution, solve
+from erlmix_dist._regression.prediction import Prediction
+from erlmix_dist._regression.predictor import Predictor
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._regression.summary import regression_view, summarise
+from erlmix_dist._regression.summary import odds_table, regression_view, summarise
 from erlmix_dist._results.draws import interval_of, parameters_of
 from erlmix_dist._results.fit import Text
 from erlmix_dist._support import checks, html
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Covariates = Any  # a pandas or polars DataFrame, or a dict of columns
+_MOST_IN_TAIL = 0.25  # the share of the rows, when a version 1 file is fitted again
 
 
 def _table(names: tuple[str, ...], estimate: Floats, se: Floats, ends: Floats) -> pd.DataFrame:
@@ -52,7 +55,7 @@ class Regression:
     Attributes
     ----------
     loglik, aic, bic, n, n_parameters, converged
-        As for a `Fit`.
+        As for a `Fit`. A parameter that a penalty holds counts for less than 1.
     """
 
     loglik: float
@@ -61,6 +64,7 @@ class Regression:
     converged: bool
     _predictor: Predictor
     _covariance: Floats
+    _mass_errors: Floats | None = None  # of the predictor's mass_effects
     _rows: Rows | None = None
 
     method = "fit_regression"
@@ -77,12 +81,12 @@ class Regression:
 
     @property
     def shape(self) -> ErlangFamily:
-        """The distribution of Z. Its median is 1, among the values that some row could show."""
+        """Z in the average row. Its median is 1, among the values that some row could show."""
         return distribution_of(replace(self._predictor.shapes, masses=None))
 
     @property
     def atoms(self) -> dict[float, float]:
-        """The probability of each point mass, by its amount. They are the same for every row."""
+        """The probability of each point mass, by its amount, in the average row."""
         return distribution_of(self._predictor.shapes).atoms
 
     @property
@@ -108,7 +112,8 @@ class Regression:
 
     def table(self, interval: float = 0.95) -> pd.DataFrame:
         """A row for each term: its `estimate` b and `se`, its `relativity` exp(b), and the `lower`
-        and `upper` ends of the relativity's interval."""
+        and `upper` ends of the relativity's interval. If the data cannot identify the term, its
+        `se` is inf, and its interval runs from 0 to inf."""
         estimate, se = self._predictor.coefficients[0], np.sqrt(np.diag(self._covariance))
         half = se * stats.norm.ppf((1 + checks.probability("interval", interval)) / 2)
         ends = np.array([estimate - half, estimate + half])
@@ -117,8 +122,7 @@ class Regression:
     @property
     def residuals(self) -> Observations:
         """Each row's amounts and bounds over its scale: a sample of Z, without the point masses."""
-        rows = rows_of(self, "residuals")
-        return rows.residuals(log_scales_of(self, rows))
+        return self._predictor.residuals(rows_of(self, "residuals"))
 
     def predict(
         self,
@@ -147,7 +151,7 @@ class Regression:
         predictor = self._predictor
         data = data if isinstance(data, Observations) else as_observations(data, *predictor.window)
         rows = Rows.of(data, predictor.design, covariates, offset, predictor.shapes.places)
-        loglik = loglik_under(predictor, rows)
+        loglik = predictor.loglik(rows)
         if data.n != self.n or not math.isclose(loglik, self.loglik, rel_tol=1e-9, abs_tol=1e-7):
             raise ValueError(
                 f"These are not the data of this regression: they have n = {data.n:,} and "
@@ -163,16 +167,19 @@ class Regression:
 
     def summary(self) -> str:
         """The regression as text to read or paste into a report."""
-        return Text(summarise(self, self._predictor, self._described()))
+        return Text(summarise(self, self._predictor, self._described(), self._odds()))
 
     def _described(self) -> str:
         return f"{self.n:,} losses" if self._rows is None else describe(self._rows.data)
+
+    def _odds(self) -> pd.DataFrame | None:
+        return odds_table(self._predictor, self._mass_errors)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return regression_view(self, self._predictor, self._described())
+        return regression_view(self, self._predictor, self._described(), self._odds())
 
 
 class RegressionDraws(ABC):
@@ -210,12 +217,16 @@ class RegressionDraws(ABC):
 
     def table(self, interval: float = 0.95) -> pd.DataFrame:
         """As `Regression.table`, with the spread and the quantiles of the draws."""
-        draws, own = self._draws(), self._estimate()
-        low, median, high = interval_of(draws.coefficients, interval)
-        estimate = median if own is None else own._predictor.coefficients[0]
-        return _table(
-            draws.design.names, estimate, draws.coefficients.std(axis=0), np.array([low, high])
-        )
+        draws = self._draws()
+        low, estimate, high = interval_of(draws.coefficients, interval)
+        se = draws.coefficients.std(axis=0)
+        if (fit := self._estimate()) is not None:
+            estimate = fit._predictor.coefficients[0]
+            # Refitting does not find what the data cannot identify.
+            has_no_end = np.isinf(np.diag(fit._covariance))
+            se[has_no_end] = high[has_no_end] = np.inf
+            low[has_no_end] = -np.inf
+        return _table(draws.design.names, estimate, se, np.array([low, high]))
 
     def predict(
         self,
@@ -249,18 +260,29 @@ def rows_of(regression: Regression, purpose: str) -> Rows:
     return regression._rows
 
 
-def log_scales_of(regression: Regression, rows: Rows) -> Floats:
-    """x'b + offset."""
-    return rows.matrix @ regression._predictor.coefficients[0] + rows.offset
+def options_of(regression: Regression, rows: Rows) -> Options:
+    """Those that repeat the fit. Version 1 of the file has none, so they come from its shape."""
+    predictor = regression._predictor
+    settings = predictor.origin.settings
+    tail_share = settings.get("tail_share", 0.0)
+    if "tail_share" not in settings and predictor.shapes.tail is not None:
+        is_above = predictor.residuals(rows).left > predictor.shapes.tail.threshold[0]
+        tail_share = min(np.average(is_above, weights=rows.counts[rows.continuous]), _MOST_IN_TAIL)
+    return Options(settings.get("spread", False), predictor.origin.xi_prior, tail_share)
 
 
-def loglik_under(predictor: Predictor, rows: Rows) -> float:
-    """Of any rows with its design, from the distributions that it predicts for them."""
-    log_scales, total = predictor.coefficients @ rows.matrix.T + rows.offset, 0.0
-    for first in range(0, len(rows.data), 100_000):
-        block = slice(first, first + 100_000)
-        total += rowwise_loglik(rows.data, predictor.models(log_scales[:, block]), block)
-    return total
+def solution_of(regression: Regression, purpose: str) -> Solution:
+    """Its likelihood and its maximum, found again from its rows."""
+    rows = rows_of(regression, purpose)
+    return solve(rows, options_of(regression, rows))
+
+
+def refitted(regression: Regression, counts: Floats) -> Predictor:
+    """From other counts of its rows, such as a fold's. The tail keeps its share of them."""
+    rows = rows_of(regression, "Cross-validation")
+    again = rows.recounted(counts)
+    again.check()
+    return predictor_at(solve(again, options_of(regression, rows)))
 
 
 _STATISTICS = ("loglik", "n", "n_parameters", "converged")
@@ -269,14 +291,20 @@ _STATISTICS = ("loglik", "n", "n_parameters", "converged")
 def to_json(regression: Regression) -> str:
     """The text of a saved regression."""
     statistics = {name: getattr(regression, name) for name in _STATISTICS}
-    return regression_file.dumps(regression._predictor, regression._covariance, statistics)
+    errors = {"covariance": regression._covariance, "mass_errors": regression._mass_errors}
+    return regression_file.dumps(regression._predictor, statistics | errors)
 
 
 def from_json(text: str | bytes, name: str) -> Regression:
     """The regression that `to_json` wrote. `name` is for error messages."""
 
-    def build(predictor: Predictor, covariance: Floats, content: Any) -> Regression:
-        statistics = {key: content[key] for key in _STATISTICS}
-        return Regression(**statistics, _predictor=predictor, _covariance=covariance)
+    def build(predictor: Predictor, content: Any) -> Regression:
+        mass_errors = content.get("mass_errors")
+        return Regression(
+            **{key: content[key] for key in _STATISTICS},
+            _predictor=predictor,
+            _covariance=np.array(content["covariance"]),
+            _mass_errors=mass_errors and np.array(mass_errors),
+        )
 
     return regression_file.loads(text, name, build)

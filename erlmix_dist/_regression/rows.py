@@ -2,45 +2,42 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 
+from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.merged import informative
 from erlmix_dist._data.observations import Observations, index_of, merged_rows, recounted, restore
+from erlmix_dist._regression.basis import Basis
 from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.frames import check_paired
+from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
-from erlmix_dist._support.types import Flags, Floats
+from erlmix_dist._support.types import Flags, Floats, Ints
 
-
-@dataclass(frozen=True, eq=False)
-class Basis:
-    """The matrix, centred and without its constant, since Z has a scale of its own."""
-
-    columns: Floats  # uncorrelated, and of variance 1
-    to_coefficients: Floats  # from the coefficients of those
-    constant: Floats  # the coefficients that give 1 in every row
+_LEAST_COUNT = 0.01  # on a point mass, so that one which a fold misses still has finite odds
+_SPARE_LOSSES = 3  # beyond the number of slopes
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """`places` are the amounts that have point masses."""
+    """`mass_amounts` are the amounts that have point masses."""
 
     data: Observations
     design: Design
     frame: pd.DataFrame
     matrix: Floats
     offset: Floats
-    places: Floats
+    mass_amounts: Floats
 
     @classmethod
     def of(
-        cls, data: Observations, design: Design, covariates: Any, offset: Any, places: Floats
+        cls, data: Observations, design: Design, covariates: Any, offset: Any, mass_amounts: Floats
     ) -> Rows:
         """Checked to belong together."""
         frame = design.frame(covariates)
@@ -49,23 +46,25 @@ class Rows:
                 f"The covariates have {len(frame):,} rows, but the data have {len(data):,}. Each "
                 "row of the data needs its own."
             )
-        own_index = frame.index if isinstance(covariates, pd.DataFrame) else None
-        check_paired("the covariates", own_index, "the losses", index_of(data))
-        return cls(data, design, frame, design.matrix(frame), design.offsets(frame, offset), places)
+        index = frame.index if isinstance(covariates, pd.DataFrame) else None
+        check_paired("the covariates", index, "the losses", index_of(data))
+        matrix = design.matrix(frame)
+        return cls(data, design, frame, matrix, design.offsets(frame, offset), mass_amounts)
 
     def recounted(self, counts: Floats) -> Rows:
         """The same rows with other counts."""
         return replace(self, data=recounted(self.data, counts))
 
-    @property
+    @cached_property
     def window(self) -> tuple[float, float]:
         """The widest. The point masses' probabilities are within it."""
-        return merged_rows(self.data).lower, merged_rows(self.data).upper
+        merged = merged_rows(self.data)
+        return merged.lower, merged.upper
 
     @cached_property
     def ends(self) -> tuple[Floats, Floats]:
-        """Each row's left and right end. One that is a place but for rounding is that place."""
-        return onto(self.data.left, self.places), onto(self.data.right, self.places)
+        """Each row's left and right end. One that is a point mass but for rounding is that."""
+        return onto(self.data.left, self.mass_amounts), onto(self.data.right, self.mass_amounts)
 
     @cached_property
     def counts(self) -> Floats:
@@ -74,83 +73,128 @@ class Rows:
         return data.counts * informative(data.left, data.right, data.lower, data.upper, data.counts)
 
     @cached_property
-    def scaled(self) -> Flags:
+    def continuous(self) -> Flags:
         """The rows that count, and that are not on a point mass."""
         left, right = self.ends
-        return (self.counts > 0) & ~((left == right) & np.isin(left, self.places))
+        is_on_mass = (left == right) & np.isin(left, self.mass_amounts)
+        return (self.counts > 0) & ~is_on_mass
+
+    @cached_property
+    def basis(self) -> Basis:
+        """From the `continuous` rows. Collinear terms are refused."""
+        return Basis.of(self.matrix, self.counts * self.continuous, self.design.names)
+
+    def log_scales(self, slopes: Floats) -> Floats:
+        """For these slopes on the basis."""
+        return self.basis.columns @ slopes + self.offset
+
+    @cached_property
+    def projection(self) -> Floats:
+        """The matrix that takes a value for each row to its least-squares slopes."""
+        weights = self.counts * self.continuous
+        return self.basis.columns.T * (weights / weights.sum())
 
     def residuals(self, log_scales: Floats) -> Observations:
-        """Those rows, with every amount divided by the row's scale."""
-        data, kept = self.data, self.scaled
+        """The `continuous` rows, with every amount divided by the row's scale."""
+        data = self.data
+        kept = self.continuous
         scales = np.exp(log_scales[kept])
         amounts = (data.left, data.right, data.lower, data.upper)
         return restore(*(column[kept] / scales for column in amounts), data.counts[kept])
 
-    def rough_slopes(self) -> Floats:
-        """In the basis, by least squares on the logarithm of a rough amount for each row."""
-        data, kept = self.data, self.scaled
-        left, right, weights = data.left[kept], data.right[kept], self.counts[kept]
-        rough = np.log((left + np.where(right < np.inf, right, 2 * left)) / 2) - self.offset[kept]
-        return (weights * rough) @ self.basis.columns[kept] / weights.sum()
+    @cached_property
+    def rough_logs(self) -> Floats:
+        """The logarithm of a rough amount for each `continuous` row, and 0 for the others."""
+        left = self.data.left
+        right = np.where(self.data.right < np.inf, self.data.right, 2 * left)
+        return np.log(np.where(self.continuous, (left + right) / 2, 1.0))
 
-    def check_levels(self) -> None:
-        """Refuse a level whose coefficient would run off to infinity."""
-        data, scaled = self.data, self.scaled
-        bounds = {
-            "is on a point mass, or has a count of 0": scaled,
-            "is censored": scaled & ((data.right < data.upper) | (data.left == data.right)),
-            "is left-censored": scaled & ((data.left > data.lower) | (data.left == data.right)),
-        }
-        for names in self.design.cells(self.frame):
-            keys = [self.frame[name].to_numpy() for name in names]
-            held = pd.DataFrame(bounds).groupby(keys, sort=False).any()
-            for problem in held.columns[~held.all()]:
-                level = held.index[~held[problem]].tolist()[0]
-                where = zip(names, level if len(names) > 1 else [level], strict=True)
-                raise ValueError(
-                    f"Every loss with {' and '.join(f'{n} = {value!r}' for n, value in where)} "
-                    f"{problem}, so the data cannot tell that level's scale. Merge it with another."
-                )
+    @property
+    def rough_slopes(self) -> Floats:
+        """By least squares on those."""
+        return self.projection @ (self.rough_logs - self.offset)
 
     @cached_property
-    def basis(self) -> Basis:
-        """From the rows that are `scaled`. Collinear terms are refused."""
-        names, weights = self.design.names, self.counts * self.scaled
-        weights = weights / weights.sum()
-        sizes = np.sqrt(weights @ self.matrix**2)
-        sizes[sizes == 0] = 1.0
-        means = weights @ self.matrix
-        centred = (self.matrix - means) / sizes
-        gram = centred.T @ (centred * weights[:, None])
-        kept, root, constants = list[int](), np.zeros(gram.shape), list[Any]()
-        for j, name in enumerate(names):  # Cholesky's method, which skips what adds nothing
-            size = len(kept)
-            row = _forward(root[:size, :size], gram[kept, j])
-            if (left := gram[j, j] - row @ row) > max(1e-11 * gram[j, j], 1e-22):
-                root[size, : size + 1] = *row, left**0.5
-                kept.append(j)
-                continue
-            flat = np.eye(1, len(names), j)[0]
-            flat[kept] = -_forward(root[:size, :size], row, "T")
-            if abs(level := flat / sizes @ means) > 1e-6 and not constants:
-                constants.append(flat / sizes / level)
-                continue
-            others = [names[i] for i in kept if abs(flat[i]) > 1e-6]
-            cause = f"a combination of {', '.join(others)}" if others else "the same in every row"
-            raise ValueError(
-                f"The terms are collinear: {name} is {cause}, so the data cannot tell its "
-                "effect. Leave a term out, or merge levels."
-            )
-        if not constants:
-            raise ValueError(
-                "The formula needs its intercept, because the scale of Z is estimated."
-            )
-        inverse = _forward(root[: len(kept), : len(kept)], np.eye(len(kept))).T
-        to_coefficients = np.zeros((len(names), len(kept)))
-        to_coefficients[kept] = inverse / sizes[kept, None]
-        to_coefficients -= np.outer(constants[0], means @ to_coefficients)
-        return Basis(centred[:, kept] @ inverse, to_coefficients, constants[0])
+    def log_odds(self) -> Floats:
+        """Of each point mass against the `continuous` rows, from their counts."""
+        left = self.ends[0][~self.continuous]
+        counts = self.counts[~self.continuous]
+        on_each = np.array([counts @ (left == amount) for amount in self.mass_amounts])
+        return np.log((on_each + _LEAST_COUNT) / (self.counts @ self.continuous))
 
+    @cached_property
+    def mass_features(self) -> Floats:
+        """The ways in which the terms may change the masses' log odds, with shape (ways, masses).
 
-def _forward(root: Floats, values: Floats, trans: str = "N") -> Floats:
-    return solve_triangular(root, values, trans, lower=True) if root.size else values
+        They change those of zeros, those of all the heaps, and those of large heaps against small.
+        """
+        is_heap = self.mass_amounts > 0
+        features = [flags.astype(float) for flags in (~is_heap, is_heap) if flags.any()]
+        if np.count_nonzero(is_heap) > 1:
+            logs = np.log(self.mass_amounts[is_heap])
+            largeness = np.zeros(is_heap.size)
+            largeness[is_heap] = (logs - logs.mean()) / logs.std()
+            features.append(largeness)
+        return np.reshape(features, (len(features), is_heap.size))
+
+    @cached_property
+    def effect_sizes(self) -> Floats:
+        """The matrix that gives the squared size of an effect from its slopes.
+
+        Rows are weighted by their leverage. A rare level then counts as much as a common one, so
+        its effect is held as tightly, and nothing depends on how the factors are coded.
+        """
+        columns = self.basis.columns
+        weights = self.counts * self.continuous
+        leverages = weights * (1 + np.einsum("ij,ij->i", columns, columns)) / weights.sum()
+        centred = columns - leverages @ columns / leverages.sum()
+        return centred.T @ (centred * leverages[:, None])
+
+    def levels(self) -> Iterator[tuple[list[str], Ints]]:
+        """For each factor or crossing of factors: each level in words, and each row's level."""
+        for names in self.design.cells(self.frame):
+            grouped = self.frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()
+            first_rows = np.unique(grouped, return_index=True)[1]
+            records = self.frame[names].iloc[first_rows].to_dict("records")
+            words = [" and ".join(f"{k} = {v!r}" for k, v in row.items()) for row in records]
+            yield words, grouped
+
+    def check(self) -> None:
+        """Refuse rows that cannot tell every coefficient."""
+        if not self.continuous.any():
+            raise ValueError("Every loss is on a point mass, so there is no distribution to fit.")
+        self._check_levels()
+        if self.counts @ self.continuous < self.basis.size + _SPARE_LOSSES:
+            raise ValueError(
+                f"{self.basis.size + 1} coefficients need more losses than these data have."
+            )
+
+    def _check_levels(self) -> None:
+        data = self.data
+        is_exact = data.left == data.right
+        needed = {
+            "is on a point mass, or has a count of 0": self.continuous,
+            "is censored": self.continuous & (is_exact | (data.right < data.upper)),
+            "is left-censored": self.continuous & (is_exact | (data.left > data.lower)),
+        }
+        for words, level_of_row in self.levels():
+            for problem, is_telling in needed.items():
+                telling = np.bincount(level_of_row, is_telling)
+                if not telling.all():
+                    raise ValueError(
+                        f"Every loss with {words[telling.argmin()]} {problem}, so the data cannot "
+                        "tell that level's scale. Merge it with another."
+                    )
+
+    def refuse_heap_on_upper(self) -> None:
+        """No density can pile losses up on each row's own bound."""
+        if (heaps := find_bound_heaps(self.data)) is None:
+            return
+        is_capped = heaps.on_upper & self.continuous
+        checks.refuse_rows(
+            is_capped,
+            lambda _: f"{self.counts @ is_capped:,.0f} losses equal their own row's upper, first",
+            "They look like total losses, which are censored. upper says that larger losses are "
+            "missing from the data. If it is a limit or a sum insured, leave it out, and write "
+            "Observations(losses, censored=losses >= limit), or use --limit.",
+        )

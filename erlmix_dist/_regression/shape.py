@@ -1,151 +1,160 @@
-"""Z, the shape that all rows share, as a vector of free parameters.
+"""Z as a smooth mixture of wide Erlangs, with a GPD above a threshold.
 
-The stages and the threshold are held. The tail starts at the body's own density there, so the
-likelihood has no jump when a row's scale carries it across.
+The components share one stage, and their means are fixed on a geometric grid. Only their weights
+are fitted. A narrow cluster of losses therefore stays unresolved, on purpose: a narrow component
+would pin the coefficients, and make their standard errors far too small.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, gammaincc, gammaincinv
 
-from erlmix_dist._kernels.term_blocks import NO_TABLE
-from erlmix_dist._kernels.terms import LOG_TAIL, SIGMA, XI, log_terms
-from erlmix_dist._model.logs import normalise, window_log_masses
-from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.xi_prior import XiPrior
-from erlmix_dist._support.jit import for_any_array
+from erlmix_dist._regression.mixtures import Grid, RowMixtures
+from erlmix_dist._regression.rows import Rows
 from erlmix_dist._support.types import Floats
 
-SHARPNESS = 40.0  # xi is a softened max(v, 0): a finite end would make the likelihood irregular
-RIDGE_SD = 3.0  # keeps each parameter that the data say nothing about near its start
+TILTS = 2  # towards large losses, and towards both ends
 
+# xi is max(v, 0) with its corner rounded. A finite end would make the likelihood irregular.
+XI_SHARPNESS = 40.0
+_LEAST_XI = 1e-12
+_FIRST_XI = 0.3
 
-class Terms(NamedTuple):
-    """Log densities or log masses of Z, up to one constant, with their derivatives."""
-
-    values: Floats
-    in_log_scale: Floats  # when both ends are divided by a growing scale
-    in_vector: Floats  # with shape (rows, parameters)
-
-
-class AnyShape(Protocol):
-    """What the likelihood needs. The usual curves offer it too."""
-
-    @property
-    def start(self) -> Floats:
-        """The vector that a search starts from."""
-
-    def terms(self, vector: Floats, left: Floats, right: Floats) -> Terms:
-        """A row whose ends are equal is a density."""
-
-    def penalty(self, vector: Floats) -> tuple[float, Floats, Floats]:
-        """Its value, its gradient and its curvatures."""
+# A component's standard deviation in the logarithm, as a share of that of all the rows, and at most
+# as a share of that of the narrowest segment.
+_WIDTH = 0.45
+_WIDTH_IN_NARROWEST = 0.65
+_LEAST_WIDTH = 1e-3
+_STEP = 1.0  # between components, in widths. The density's ripple is then below 1e-3.
+_MOST_COMPONENTS = 48
+_STEPS_BEYOND = 2  # past the smallest and the largest loss
+_SDS_BELOW = 6.0  # smaller losses are left to the lowest component's own tail
+_SDS_HIDDEN = 1.5  # how far the grid reaches into what truncation or censoring hides
+_QUANTILES = 200  # over which a component's mean logarithm is taken
 
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The vector holds the log weights, the log scale or scales, and then v and log sigma."""
+    """The vector holds each component's log weight, and then v if there is a tail."""
 
-    stages: Floats
-    scale_count: int
-    threshold: float  # inf with no tail, and 0 with no body
+    grid: Grid
+    mean_logs: Floats  # of each component
     start: Floats
     xi_prior: XiPrior | None
 
     @classmethod
-    def of(cls, model: LossModel, xi_prior: XiPrior | None) -> Shape:
-        """Starting from a fit, which is continued down to 0 if it is truncated."""
-        log_factors, (_, stages, scales) = model.continuous.log_factors[0], model.body
-        stages, scales, threshold, tail = stages[0], scales[0], math.inf, []
-        if model.tail is not None:
-            threshold, _, xi, sigma = (float(field[0]) for field in model.tail)
-            if threshold == model.lower[0]:  # a GPD alone: any body will do below it
-                log_factors, stages, scales = np.zeros(1), np.ones(1), np.array([sigma / (1 + xi)])
-            xi = max(xi, 1e-9)
-            tail = [xi + math.log(-math.expm1(-SHARPNESS * xi)) / SHARPNESS, math.log(sigma)]
-        scales = scales if np.ptp(scales) else scales[:1]
-        start = np.r_[np.maximum(normalise(log_factors), -600), np.log(scales), tail]
-        return cls(stages, scales.size, threshold, start, xi_prior if tail else None)
+    def around(
+        cls, rows: Rows, slopes: Floats, tail_share: float, xi_prior: XiPrior | None
+    ) -> Shape:
+        """One that covers the rows' residuals, with a tail for this share of them, if any."""
+        logs = (rows.rough_logs - rows.log_scales(slopes))[rows.continuous]
+        weights = rows.counts[rows.continuous]
+        mean = np.average(logs, weights=weights)
+        sd = max(math.sqrt(np.average((logs - mean) ** 2, weights=weights)), _LEAST_WIDTH)
 
-    @property
-    def has_tail(self) -> bool:
-        return self.threshold < math.inf
+        low, high = _reach(rows, slopes, logs, sd)
+        low = max(low, mean - _SDS_BELOW * sd)
+        narrowest = sd * _narrowest_share(rows, np.abs(logs - mean))
+        width = min(_WIDTH * sd, _WIDTH_IN_NARROWEST * narrowest)
+        width = max(width, (high - low) / (_STEP * _MOST_COMPONENTS), _LEAST_WIDTH)
+        stage = max(1, round(width**-2))
+        step = _STEP / math.sqrt(stage)
+        margin = _STEPS_BEYOND * step
+        log_means = np.arange(low - step, high + margin + step / 2, step)
 
-    @property
-    def parameters(self) -> int:
-        """Counted as for a `Fit`. Continuity takes the place of `tail_prob`."""
-        if self.threshold == 0:
-            return 2
-        return 2 * self.stages.size + self.scale_count + 3 * self.has_tail
+        scales = np.exp(log_means) / stage
+        position = (log_means - mean) / sd
+        features = np.array([position, np.hypot(1, position)])
+        start = -features[1]
+        threshold = math.inf
+        log_excess = 0.0
+        if tail_share:
+            log_threshold = _weighted_quantile(logs, weights, 1 - tail_share)
+            above = logs >= log_threshold
+            threshold = math.exp(log_threshold)
+            log_excess = np.average(logs[above], weights=weights[above]) - log_threshold
+            start = np.append(start, _FIRST_XI)
+        mean_logs = _mean_logs(stage, scales, threshold, log_excess)
+        grid = Grid(stage, scales, threshold, features)
+        return cls(grid, mean_logs, start, xi_prior if tail_share else None)
 
-    def parts(self, vector: Floats) -> tuple[Floats, Floats, float, float]:
-        """The log weights, each component's scale, xi and sigma."""
-        order = self.stages.size
-        scales = np.broadcast_to(np.exp(vector[order : order + self.scale_count]), order)
-        if not self.has_tail:
-            return vector[:order], scales, 0.0, 1.0
-        xi = float(np.logaddexp(0.0, SHARPNESS * vector[-2])) / SHARPNESS
-        return vector[:order], scales, xi, float(np.exp(vector[-1]))
+    @cached_property
+    def roughness(self) -> Floats:
+        """The sum of squares of the log weights' third differences. A lognormal has none."""
+        differences = np.diff(np.eye(self.grid.size, self.start.size), n=3, axis=0)
+        return differences.T @ differences
 
-    def _raw(
-        self, vector: Floats, left: Floats, right: Floats, log_tail: float
-    ) -> tuple[Terms, Floats]:
-        """The terms for a given weight of the tail, and their slopes in that."""
-        log_weights, scales, xi, sigma = self.parts(vector)
-        rows = ([1.0, self.threshold, log_tail, xi, sigma], log_weights, 1 / scales, self.stages)
-        tiled = (np.repeat(np.array([row]), left.size, axis=0) for row in rows)
-        kernel = for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0)
-        values, in_left, in_right, in_par, in_weights, in_rates = kernel(
-            left, right, *tiled, NO_TABLE, np.ones(1), True
-        )
-        in_scales = -in_rates / scales
-        columns = [in_weights, in_scales if self.scale_count > 1 else in_scales.sum(1)[:, None]]
-        if self.has_tail:
-            columns.append(in_par[:, [XI, SIGMA]] * [expit(SHARPNESS * vector[-2]), sigma])
-        moved = left * in_left + np.where(right < np.inf, right, 0.0) * in_right
-        return Terms(values, -moved, np.hstack(columns)), in_par[:, LOG_TAIL]
+    def xi(self, vectors: Floats) -> Floats:
+        """Of one vector or several. It means nothing if there is no tail."""
+        softened = np.logaddexp(0.0, XI_SHARPNESS * vectors[..., -1]) / XI_SHARPNESS
+        return np.maximum(softened, _LEAST_XI)
 
-    def _log_tail(self, vector: Floats) -> tuple[float, Floats]:
-        """The weight that makes the density continuous, and its gradient."""
-        if not 0 < self.threshold < math.inf:
-            return 0.0, np.zeros(vector.size)
-        at = np.array([self.threshold])
-        density = self._raw(vector, at, at, 0.0)[0]
-        density.in_vector[0, -1] = 1.0
-        return density.values[0] + vector[-1], density.in_vector[0]
+    def for_rows(self, vector: Floats, tilts: Floats) -> RowMixtures:
+        xi_slope = float(expit(XI_SHARPNESS * vector[-1]))
+        curve = vector[: self.grid.size]
+        return RowMixtures(self.grid, curve, tilts, float(self.xi(vector)), xi_slope)
 
-    def terms(self, vector: Floats, left: Floats, right: Floats) -> Terms:
-        log_tail, gradient = self._log_tail(vector)
-        terms, in_log_tail = self._raw(vector, left, right, log_tail)
-        if self.has_tail:
-            terms.in_vector[:] += in_log_tail[:, None] * gradient
-        return terms
-
-    def penalty(self, vector: Floats) -> tuple[float, Floats, Floats]:
-        curvatures = np.full(vector.size, RIDGE_SD**-2)
-        gradient = curvatures * (vector - self.start)
-        value = float(gradient @ (vector - self.start)) / 2
-        if self.has_tail:
-            curvatures[-2] += 1.0  # for the steps alone: below 0, v has no effect
+    def prior_cost(self, vector: Floats) -> tuple[float, Floats, Floats]:
+        gradient = np.zeros(vector.size)
+        curvatures = np.zeros(vector.size)
+        if not self.grid.has_tail:
+            return 0.0, gradient, curvatures
+        # The prior is a density in xi, so in v it has this factor. It also stops v from straying
+        # below 0, where nothing else would bring it back.
+        xi_slope = float(expit(XI_SHARPNESS * vector[-1]))
+        cost = float(np.logaddexp(0.0, -XI_SHARPNESS * vector[-1]))
+        gradient[-1] = -XI_SHARPNESS * (1 - xi_slope)
+        curvatures[-1] = XI_SHARPNESS**2 * xi_slope * (1 - xi_slope)
         if self.xi_prior is not None:
-            xi = self.parts(vector)[2]
-            value -= self.xi_prior.log_density(xi)
-            gradient[-2] -= self.xi_prior.slope(xi) * expit(SHARPNESS * vector[-2])
-            curvatures[-2] += self.xi_prior.scale**-2
-        return value, gradient, curvatures
+            xi = float(self.xi(vector))
+            cost -= self.xi_prior.log_density(xi)
+            gradient[-1] -= self.xi_prior.slope(xi) * xi_slope
+            curvatures[-1] += (xi_slope / self.xi_prior.scale) ** 2
+        return cost, gradient, curvatures
 
-    def model(self, vector: Floats) -> LossModel:
-        """Z, from 0 up."""
-        log_weights, scales, xi, sigma = self.parts(vector)
-        if self.threshold == 0:
-            return LossModel.build([0.0], [1.0], [sigma], 0.0, np.inf, (0.0, 1.0, xi, sigma))
-        below = log_weights + window_log_masses(self.stages, scales, 0.0, self.threshold)
-        # A share of exactly 1 would say that there is no body.
-        share = min(expit(self._log_tail(vector)[0] - logsumexp(below)), 1 - 1e-15)
-        tail = (self.threshold, share, xi, sigma) if self.has_tail else None
-        return LossModel.build(normalise(below), self.stages, scales, 0.0, np.inf, tail)
+
+def _reach(rows: Rows, slopes: Floats, logs: Floats, sd: float) -> tuple[float, float]:
+    """The logarithms of the least and the greatest Z that matter, seen or hidden."""
+    residuals = rows.residuals(rows.log_scales(slopes))
+    lowest = logs.argmin()
+    low = logs[lowest]
+    if residuals.lower[lowest] > 0 or residuals.left[lowest] == 0:
+        low -= _SDS_HIDDEN * sd
+    highest = logs.argmax()
+    high = logs[highest]
+    if residuals.upper[highest] < math.inf or residuals.right[highest] == math.inf:
+        high += _SDS_HIDDEN * sd
+    return low, high
+
+
+def _narrowest_share(rows: Rows, deviations: Floats) -> float:
+    """How the spread of the least spread rows compares with that of all, by least squares."""
+    weights = rows.counts[rows.continuous]
+    columns = rows.basis.columns[rows.continuous]
+    if not (usual := np.average(deviations, weights=weights)) or not columns.size:
+        return 1.0
+    slopes = (weights * deviations) @ columns / weights.sum()
+    noise = slopes.size * np.average((deviations - usual) ** 2, weights=weights) / weights.sum()
+    signal_share = max(1 - noise / max(slopes @ slopes, noise), 0.0) if noise else 0.0
+    fitted = 1 + signal_share * (columns @ slopes) / usual
+    return max(_weighted_quantile(fitted, weights, level=0.05), 0.1)
+
+
+def _weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(cumulative, level * cumulative[-1])]])
+
+
+def _mean_logs(stage: int, scales: Floats, threshold: float, log_excess: float) -> Floats:
+    """Each component's mean logarithm, where every loss in the tail counts as the tail's mean."""
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    amounts = np.outer(scales, gammaincinv(stage, levels))
+    capped = np.log(np.minimum(amounts, threshold)).mean(axis=1)
+    return capped + log_excess * gammaincc(stage, threshold / scales)

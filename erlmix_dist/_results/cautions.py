@@ -7,6 +7,7 @@ import numpy as np
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support.amounts import SAME
+from erlmix_dist._support.types import Floats
 
 _NEAR_END = 0.2  # the share of a tail's range that counts as near its end point
 
@@ -18,10 +19,28 @@ class Reach:
     start: float = 0.0  # the highest VaR or attachment
     top: float = 0.0  # the highest finite top of a layer
     unlimited: bool = False
+    # The first two for each draw, where they were noted. A regression's rows differ in them.
+    starts: Floats | None = None
+    tops: Floats | None = None
+
+    def note(self, starts: Floats, tops: Floats) -> None:
+        """Extend it to these, which have shape (draws, points) or (points,)."""
+        typical = np.median(np.atleast_2d(starts), axis=0)
+        self.start = typical.max(initial=self.start, where=np.isfinite(typical))
+        self.top = tops.max(initial=self.top, where=np.isfinite(tops))
+        self.unlimited |= bool(np.isinf(tops).any())
+        self.starts = _highest_finite(starts, self.starts)
+        self.tops = _highest_finite(tops, self.tops)
 
     def passes(self, amount: float) -> bool:
         """Whether a price starts or stops above this amount."""
         return max(self.start, self.top) > amount * (1 + SAME)
+
+
+def _highest_finite(amounts: Floats, before: Floats | None) -> Floats:
+    amounts = np.atleast_2d(amounts)
+    highest = amounts.max(axis=1, initial=0.0, where=np.isfinite(amounts))
+    return highest if before is None else np.maximum(highest, before)
 
 
 def caution(model: LossModel, origin: Provenance, method: str, reach: Reach) -> str | None:

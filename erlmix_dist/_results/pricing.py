@@ -94,11 +94,7 @@ class Pricer:
 
     def _note(self, amounts: Floats, top: Numbers, results: Floats) -> None:
         if amounts.size:
-            typical = np.median(np.atleast_2d(amounts), axis=0)
-            reach, top = self.reach, np.asarray(top)
-            reach.start = typical.max(initial=reach.start, where=np.isfinite(typical))
-            reach.top = top.max(initial=reach.top, where=np.isfinite(top))
-            reach.unlimited |= bool(np.isinf(top).any())
+            self.reach.note(amounts, np.asarray(top))
         self.undefined |= bool(np.isnan(results).any())
 
     def value_at_risk(self, p: Floats, q: Floats | None = None) -> Floats:

@@ -17,6 +17,7 @@ from erlmix_dist._data.observations import Observations, reading_of
 from erlmix_dist._data.reading import by_line
 from erlmix_dist._files.loading import load
 from erlmix_dist._support.checks import RowError
+from erlmix_dist._support.dates import years_in_text
 from erlmix_dist._support.progress import working
 from erlmix_dist._support.warnings import warn_if_few
 from erlmix_dist._support.writing import replacing, writable_target
@@ -65,6 +66,7 @@ def _check_model(options: Namespace) -> None:
             "--xi-penalty and --no-xi-penalty go with --auto or --formula.",
         ),
         ((options.offset or options.at) and not regression, "--offset and --at go with --formula."),
+        (options.spread != "auto" and not regression, "--spread goes with --formula."),
         (
             masses != ["auto"] and any(isinstance(at, str) for at in masses),
             "--point-masses takes amounts, or auto.",
@@ -105,14 +107,19 @@ def _fitted(options: Namespace) -> Any:
 def _regression(options: Namespace) -> Any:
     from erlmix_dist._regression.design import columns_used
 
-    names = list(dict.fromkeys(columns_used(options.formula, options.offset)))
+    names = columns_used(options.formula, options.offset)
     if options.at:
         _check_row(options.at, names)
     data = _read(options, names)
     covariates = data.covariates if names else pd.DataFrame(index=range(len(data)))
     try:
         return em.fit_regression(
-            data, covariates, options.formula, offset=options.offset, xi_penalty=options.xi_penalty
+            data,
+            covariates,
+            options.formula,
+            offset=options.offset,
+            spread={"auto": "auto", "yes": True, "no": False}[options.spread],
+            xi_penalty=options.xi_penalty,
         )
     except RowError as error:
         reading: Any = reading_of(data)
@@ -137,10 +144,13 @@ def _row(regression: Any, at: Sequence[tuple[str, str]]) -> dict[str, Any]:
         if name in design.text_columns:
             row[name] = next((x for x in design.text_columns[name] if str(x) == text), text)
             continue
+        if not math.isnan(years := years_in_text(text)):
+            row[name] = years
+            continue
         try:
             row[name] = float({"true": "1", "false": "0"}.get(text.lower(), text))
         except ValueError:
-            raise ValueError(f"--at {name} must be a number, not {text!r}.") from None
+            raise ValueError(f"--at {name} must be a number or a date, not {text!r}.") from None
     return row
 
 

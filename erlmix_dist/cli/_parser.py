@@ -145,6 +145,12 @@ def _add_models(fit: argparse.ArgumentParser) -> None:
         help="amounts with a probability of their own, or auto",
     )  # fmt: skip
     model.add_argument("--formula", help="a regression on columns, like 'year + C(region)'")
+    model.add_argument(
+        "--spread",
+        choices=("auto", "yes", "no"),
+        default="auto",
+        help="whether the formula's terms may change the shape as well as the scale",
+    )
     model.add_argument("--offset", help="for --formula, like 'log(sum_insured)'")
 
 

@@ -21,13 +21,13 @@ from erlmix_dist._support.warnings import UndefinedWarning, warn
 from erlmix_dist.diagnostics import _regressions
 from erlmix_dist.diagnostics._curves import CURVES, Curve
 from erlmix_dist.diagnostics._distances import anderson, kolmogorov
+from erlmix_dist.diagnostics._experience import actual_vs_expected
 from erlmix_dist.diagnostics._regressions import likelihood_ratio
-from erlmix_dist.diagnostics._scores import Fitted, scorer, splits
+from erlmix_dist.diagnostics._scores import Fitted, checked_folds, scorer, splits
 from erlmix_dist.em._fitters.repeat import repeat
 
-__all__ = ["compare", "likelihood_ratio"]
+__all__ = ["actual_vs_expected", "compare", "likelihood_ratio"]
 
-MAX_FOLDS = 100
 AnyFit = Fit | Regression
 Fits = AnyFit | Sequence[AnyFit] | Mapping[str, AnyFit]
 Scorer = Callable[[MergedRows, WithMasses], float]
@@ -64,13 +64,11 @@ def compare(fits: Fits, rivals: bool = False, folds: int | None = None) -> pd.Da
     ['fit_auto', 'lognormal', 'gamma', 'Weibull', 'Lomax', 'Burr']
     """
     named, data = _named(fits)
-    if folds is not None and not (folds := checks.whole("folds", folds, least=2)) <= min(
-        data.n, MAX_FOLDS
-    ):
-        raise ValueError(f"folds is {folds}, but can be at most {min(data.n, MAX_FOLDS)}.")
+    if folds is not None:
+        folds = checked_folds(folds, data)
     entries, rows = _entries(named, data, rivals), []
     for entry in entries.values():
-        model, sample, score = entry.first
+        model, sample, score, _ = entry.first
         loglik = score(data)
         rows.append(
             {
@@ -160,7 +158,8 @@ def _entries(named: dict[str, AnyFit], data: Observations, rivals: bool) -> dict
             first, refit = _plain_entry(fitter(data), fitter, data, score)
         else:
             refit = partial(_regressions.of_curve, curve, lead)
-            first, parameters = refit(data), parameters + len(lead.coefficients) - 1
+            first = refit(data)
+            parameters = first.parameters
         label = f"{name} (rival)" if name in named else name
         entries[label] = _Entry(first, np.nan, parameters, refit)
     return entries

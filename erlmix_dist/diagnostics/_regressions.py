@@ -1,88 +1,101 @@
 """Regressions compared: with each other, and with the usual curves under the same formula."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from scipy.linalg import block_diag
 
 from erlmix_dist._data.observations import COLUMNS, Observations
 from erlmix_dist._model.foreign import Foreign, SciPyDensity
-from erlmix_dist._regression.estimates import resumed
-from erlmix_dist._regression.likelihood import Likelihood
+from erlmix_dist._regression.coarse import coarsened
+from erlmix_dist._regression.fitting import extended, solve_scale
 from erlmix_dist._regression.result import (
     Regression,
-    log_scales_of,
-    loglik_under,
     predictor_of,
+    refitted,
     rows_of,
+    solution_of,
 )
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._regression.shape import Terms
+from erlmix_dist._regression.terms import Terms
 from erlmix_dist._support.types import Floats
 from erlmix_dist.diagnostics._curves import Curve
 from erlmix_dist.diagnostics._scores import Fitted
-from erlmix_dist.em._fitters.regression import coarsened, maximised, predictor_at
 
 _STEP = 1e-5
-_RIDGE_SD = 10.0  # under truncation the best curve is often a limit that no parameters reach
+_NEGLIGIBLE = 1e-6
 
 
 def of_predictor(regression: Regression, data: Observations | None = None) -> Fitted:
     """The regression as it is, or else fitted again to other counts of its rows."""
-    rows, predictor = rows_of(regression, "diagnostics.compare"), predictor_of(regression)
-    if data is not None:
-        again = rows.recounted(data.counts)
-        estimates, found = maximised(again, predictor.origin.xi_prior)
-        predictor = predictor_at(estimates, found.point)
-    residuals = rows.residuals(rows.matrix @ predictor.coefficients[0] + rows.offset)
-    shape = predictor.shapes.with_masses((), 0.0, 0.0)
-    return Fitted(
-        shape, residuals, lambda held: loglik_under(predictor, rows.recounted(held.counts))
-    )
+    rows = rows_of(regression, "diagnostics.compare")
+    predictor = predictor_of(regression) if data is None else refitted(regression, data.counts)
+
+    def score(held_out: Observations) -> float:
+        return predictor.loglik(rows.recounted(held_out.counts))
+
+    return Fitted(replace(predictor.shapes, masses=None), predictor.residuals(rows), score)
 
 
 @dataclass(frozen=True, eq=False)
 class _CurveShape:
-    """A SciPy family as Z. The vector is the logarithms of its shapes and its scale."""
+    """A SciPy family as Z, with no tilts. `vector` is the logarithms of its shapes and its scale."""
 
     curve: Curve
     start: Floats
+    vector: Floats
+    roughness = None
+
+    def for_rows(self, vector: Floats, tilts: Floats) -> _CurveShape:
+        return replace(self, vector=vector)
+
+    def prior_cost(self, vector: Floats) -> tuple[float, Floats, Floats]:
+        return 0.0, np.zeros(vector.size), np.zeros(vector.size)
 
     def density(self, vector: Floats) -> SciPyDensity:
         *shapes, scale = np.exp(vector)
         return SciPyDensity(self.curve.family, arguments=(*shapes, 0.0, scale))
 
     def _values(self, vector: Floats, left: Floats, right: Floats) -> Floats:
-        density, exact, out = self.density(vector), left == right, np.empty(left.size)
-        out[exact] = density.logpdf(left[exact])[0]
-        out[~exact] = density.log_between(left[~exact], right[~exact])[0]
-        return out
+        density = self.density(vector)
+        is_exact = left == right
+        values = np.empty(left.size)
+        values[is_exact] = density.logpdf(left[is_exact])[0]
+        values[~is_exact] = density.log_between(left[~is_exact], right[~is_exact])[0]
+        return values
 
-    def terms(self, vector: Floats, left: Floats, right: Floats) -> Terms:
-        values, steps = self._values(vector, left, right), _STEP * np.eye(vector.size)
-        slopes = np.transpose([self._values(vector + step, left, right) - values for step in steps])
-        slopes = np.where(np.isfinite(slopes), slopes / _STEP, 0.0)
-        return Terms(values, slopes[:, -1] + (left == right), slopes)
+    def terms(self, left: Floats, right: Floats) -> Terms:
+        values = self._values(self.vector, left, right)
+        steps = _STEP * np.eye(self.vector.size)
+        moved = np.array([self._values(self.vector + step, left, right) for step in steps])
+        slopes = np.where(np.isfinite(moved - values), (moved - values) / _STEP, 0.0)
+        return Terms(values, slopes[-1] + (left == right), slopes)
 
-    def penalty(self, vector: Floats) -> tuple[float, Floats, Floats]:
-        gradient = (vector - self.start) / _RIDGE_SD**2
-        cost = float(gradient @ (vector - self.start) / 2)
-        return cost, gradient, np.full(vector.size, _RIDGE_SD**-2)
+    def by_tilts(self, terms: Terms) -> Floats:
+        return np.empty((0, terms.values.size))
 
 
 def of_curve(curve: Curve, regression: Regression, data: Observations) -> Fitted:
     """The curve with the regression's formula, offset and point masses, fitted to these counts."""
     rows = rows_of(regression, "diagnostics.compare").recounted(data.counts)
-    slopes = rows.rough_slopes()
-    first = coarsened(rows.residuals(rows.basis.columns @ slopes + rows.offset))
+    first = coarsened(rows.residuals(rows.log_scales(rows.rough_slopes)))
     *shapes, _, scale = curve.fit(first, np.empty(0)).density.arguments
-    shape = _CurveShape(curve, np.log([*shapes, scale]))
-    likelihood = Likelihood(rows, shape)
-    point = likelihood.maximum(likelihood.start(slopes)).point
-    model = Foreign(shape.density(likelihood.split(point)[1]))
-    residuals = rows.residuals(likelihood.log_scales(point))
-    return Fitted(model, residuals, lambda held: likelihood.loglik(point, held.counts))
+    start = np.log([*shapes, scale])
+    shape = _CurveShape(curve, start, start)
+    solution = extended(solve_scale(rows, shape, rows.rough_slopes), spread=False)
+    likelihood = solution.likelihood
+
+    def score(held_out: Observations) -> float:
+        counts = rows.recounted(held_out.counts).counts
+        return replace(likelihood, counts=counts).loglik(solution.point)[0]
+
+    model = Foreign(shape.density(likelihood.split(solution.point).vector))
+    residuals = rows.residuals(rows.log_scales(solution.scale_slopes))
+    return Fitted(model, residuals, score, round(solution.parameters))
 
 
 class LikelihoodRatio(NamedTuple):
@@ -94,18 +107,17 @@ class LikelihoodRatio(NamedTuple):
 
 
 def _spans(rows: Rows, columns: Floats) -> bool:
-    """Whether the rows' design can give each of these columns."""
-    used = rows.scaled
-    own = np.c_[np.ones(used.sum()), rows.basis.columns[used]]
-    missed = columns[used] - own @ np.linalg.lstsq(own, columns[used])[0]
-    return bool(np.abs(missed).max(initial=0.0) < 1e-6)
+    """Whether the rows' design can give each of these columns, up to a constant."""
+    missed = (columns - rows.basis.columns @ (rows.projection @ columns))[rows.continuous]
+    return bool(np.ptp(missed, axis=0).max(initial=0.0) < _NEGLIGIBLE)
 
 
 def likelihood_ratio(first: Regression, second: Regression) -> LikelihoodRatio:
     """Test whether the larger of two nested formulas fits better than chance explains.
 
-    Both are given the stages and the threshold that the smaller one chose, so that the statistic
-    measures the formula alone. It can therefore differ from what their own `loglik` suggest.
+    Both are given the larger one's grid, threshold and penalties, so that the statistic measures
+    the formula alone. It can therefore differ from what their own `loglik` suggest. If the terms
+    change the shape or the point masses, those effects are tested too, and count in `df`.
 
     Examples
     --------
@@ -123,19 +135,21 @@ def likelihood_ratio(first: Regression, second: Regression) -> LikelihoodRatio:
     few, many = (rows_of(one, "likelihood_ratio") for one in (small, large))
     if not all(np.array_equal(getattr(few.data, c), getattr(many.data, c)) for c in COLUMNS):
         raise ValueError("The regressions are of different rows, so they cannot be tested.")
-    df = many.matrix.shape[1] - few.matrix.shape[1]
-    if not (df and _spans(many, np.c_[few.basis.columns, few.offset - many.offset])):
+    added_terms = many.basis.size - few.basis.size
+    if not (added_terms and _spans(many, np.c_[few.basis.columns, few.offset - many.offset])):
         raise ValueError(
             f"The formula {small.formula!r} is not nested in {large.formula!r}: the larger must "
             "have all its terms and more. Use diagnostics.compare."
         )
-    predictor, log_scales = predictor_of(small), log_scales_of(small, few)
-    null, point = resumed(predictor, log_scales, few)
-    point = null.maximum(point, 0.002).point
-    # The larger starts from that very maximum, so it can only gain.
-    weights, wanted = many.counts * many.scaled, null.log_scales(point) - many.offset
-    start = np.r_[(weights * wanted) @ many.basis.columns / weights.sum(), *null.split(point)[1:]]
-    moved = replace(many, offset=many.offset + np.average(wanted, weights=weights))
-    full = Likelihood(moved, null.shape)
-    statistic = 2 * max(full.loglik(full.maximum(start, 0.002).point) - null.loglik(point), 0.0)
+    full = solution_of(large, "likelihood_ratio")
+    objective = full.objective
+    likelihood = full.likelihood
+    _, vector, log_odds = likelihood.split(full.point)
+    slopes = many.projection @ (predictor_of(small).log_scales(few) - many.offset)
+    allowed = [many.projection @ few.basis.columns] * likelihood.channels
+    directions = block_diag(*allowed, np.eye(vector.size + log_odds.size))
+    null = objective.maximum(likelihood.joined(slopes, vector, log_odds), directions)
+    statistic = 2 * max(null.cost - objective.cost(full.point)[0], 0.0)
+    freedom = full.parameters - objective.effective_parameters(full.point, directions).sum()
+    df = max(round(freedom), added_terms)
     return LikelihoodRatio(statistic, df, float(stats.chi2.sf(statistic, df)))

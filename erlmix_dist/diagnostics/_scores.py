@@ -8,7 +8,10 @@ import numpy as np
 from erlmix_dist._data.merged import MergedRows, informative
 from erlmix_dist._data.observations import Observations, merged_rows, recounted
 from erlmix_dist._model.with_masses import WithMasses
+from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
+
+MAX_FOLDS = 100
 
 
 class Fitted(NamedTuple):
@@ -20,6 +23,7 @@ class Fitted(NamedTuple):
     model: WithMasses
     sample: Observations
     score: Callable[[Observations], float]
+    parameters: int = 0  # where only the fitting can count them
 
 
 def scorer(data: Observations, disputed: Floats) -> Callable[[MergedRows, WithMasses], float]:
@@ -40,6 +44,14 @@ def scorer(data: Observations, disputed: Floats) -> Callable[[MergedRows, WithMa
         return float(merged.without(disputed).loglik(model)[0] + merged.counts[on] @ inside)
 
     return score
+
+
+def checked_folds(folds: int, data: Observations) -> int:
+    """As the user gave them."""
+    folds = checks.whole("folds", folds, least=2)
+    if folds > (most := min(data.n, MAX_FOLDS)):
+        raise ValueError(f"folds is {folds}, but can be at most {most}.")
+    return folds
 
 
 def splits(data: Observations, folds: int) -> Iterator[tuple[Observations, Observations]]:

@@ -20,12 +20,13 @@ from erlmix_dist import em
 from erlmix_dist._data.empirical import Empirical
 from erlmix_dist._data.observations import Losses
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._regression.result import Regression
+from erlmix_dist._regression.result import Regression, predictor_of
 from erlmix_dist._results.draws import Draws, interval_of
 from erlmix_dist._results.fit import Fit, provenance
 from erlmix_dist._results.pricing import Pricer
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import SciPyDistribution
+from erlmix_dist.plots import _regression
 from erlmix_dist.plots._points import Subject, bins_of, points_of
 from erlmix_dist.plots._regression import relativities, residuals
 from erlmix_dist.plots._style import BAND, DATA, DOTS, FIT, finished, new_axes, short_amount
@@ -376,7 +377,7 @@ def overview(
     """Six plots on one page. It returns their 2 by 3 array of axes.
 
     They are the density, the tail, Q-Q, mean excess, the choice of threshold or order (or else
-    P-P), and VaR.
+    P-P), and VaR. In place of that choice, a regression has actual over expected cost by segment.
 
     Examples
     --------
@@ -405,6 +406,8 @@ def overview(
         threshold_profile(fit, panels[4])
     elif isinstance(fit, Fit) and provenance(fit).path:
         criterion(fit, panels[4])
+    elif isinstance(fit, Regression) and fit.data and predictor_of(fit).design.columns():
+        _regression.segments(fit, panels[4])
     else:
         pp(fit, panels[4], data=subject.data)
     risk_curve(fit, draws, panels[5], data=subject.data)

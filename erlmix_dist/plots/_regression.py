@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FormatStrFormatter, NullFormatter
 from scipy import stats
 
+from erlmix_dist._regression import experience
 from erlmix_dist._regression.result import (
     Regression,
     RegressionDraws,
-    log_scales_of,
     predictor_of,
     rows_of,
 )
@@ -19,6 +19,7 @@ from erlmix_dist._support.types import Floats
 from erlmix_dist.plots._style import DATA, FIT, finished, new_axes, plain_text
 
 _MOST_DOTS = 4000
+_MOST_SEGMENTS = 20
 
 
 def relativities(
@@ -42,7 +43,10 @@ def relativities(
     ax = new_axes(ax, "Relativities", f"relativity, with {interval:.0%} interval", "", "x")
     places = np.arange(len(table))
     ax.axvline(1, color="grey", linestyle=":")
-    ax.hlines(places, table.lower, table.upper, color=DATA)
+    has_end = np.isfinite(table.se.to_numpy())
+    ax.hlines(places[has_end], table.lower[has_end], table.upper[has_end], color=DATA)
+    for place in places[~has_end]:
+        ax.axhline(place, color=DATA, linestyle="--")
     ax.plot(table.relativity, places, "o", color=FIT, markersize=4)
     ax.set_yticks(places, list(map(plain_text, table.index)))
     ax.set_ylim(len(table) - 0.5, -0.5)
@@ -89,15 +93,15 @@ def residuals(regression: Regression, ax: Axes | None = None, *, by: Any = None)
     if isinstance(by, str) and by not in rows.frame:
         raise ValueError(f"by is {by!r}, but the formula uses {list(rows.frame)}. Pass its values.")
     if by is None:
-        values, label = pd.Series(np.exp(log_scales_of(regression, rows))), "fitted scale"
+        values, label = pd.Series(np.exp(predictor_of(regression).log_scales(rows))), "fitted scale"
     else:
         values = rows.frame[by] if isinstance(by, str) else pd.Series(np.asarray(by))
         label = by if isinstance(by, str) else getattr(by, "name", None) or "by"
     if len(values) != len(rows.data) or values.isna().any():
         raise ValueError(f"by must have a value for each of the {len(rows.data):,} rows.")
     values, weights, z = (
-        values[rows.scaled],
-        rows.counts[rows.scaled],
+        values[rows.continuous],
+        rows.counts[rows.continuous],
         quantile_residuals(regression),
     )
     ax = new_axes(ax, "Residuals", plain_text(label), "quantile residual", "x" * (by is None))
@@ -120,3 +124,34 @@ def residuals(regression: Regression, ax: Axes | None = None, *, by: Any = None)
     for level in (-1.96, 0, 1.96):
         ax.axhline(level, color="grey", linestyle=":" if level else "-", linewidth=0.8)
     return finished(ax, "" if levelled else "x")
+
+
+def segments(regression: Regression, ax: Axes) -> Axes:
+    """Actual over expected cost, for each level or band of each column in the formula.
+
+    If there are too many, it shows those that are furthest from 1 for their errors.
+    """
+    rows = rows_of(regression, "plots.overview")
+    cap = experience.usual_cap(rows)
+    costs = experience.costs_of(predictor_of(regression), rows, cap)
+    tables = []
+    for column in rows.frame:
+        segment_of_row, names = experience.segments_of(rows.frame[column])
+        table = experience.by_segment(costs, rows.counts, segment_of_row, len(names))
+        tables.append(table.set_axis([f"{column} {name}" for name in names]))
+    table = pd.concat(tables).query("ratio > 0")
+    title = "Actual over expected"
+    if len(table) > _MOST_SEGMENTS:
+        z_scores = np.abs(np.log(table.ratio) / table.error).to_numpy()
+        title += f": the worst {_MOST_SEGMENTS} of {len(table):,}"
+        table = table.iloc[np.sort(np.argsort(-z_scores)[:_MOST_SEGMENTS])]
+    table = experience.with_interval(table)
+    label = f"cost up to {cap:,.6g}, with {experience.INTERVAL:.0%} interval"
+    ax = new_axes(ax, title, label, "", "")
+    positions = np.arange(len(table))
+    ax.axvline(1, color="grey", linestyle=":")
+    ax.hlines(positions, table.lower, table.upper, color=DATA)
+    ax.plot(table.ratio, positions, "o", color=FIT, markersize=4)
+    ax.set_yticks(positions, list(map(plain_text, table.index)), fontsize="x-small")
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return finished(ax)

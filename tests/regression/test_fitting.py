@@ -13,8 +13,7 @@ from support import FIXTURES, scipy_loglik, splice
 
 import erlmix_dist as ed
 from erlmix_dist import bayes, diagnostics, em, plots, risk, treaty
-from erlmix_dist._regression.estimates import resumed
-from erlmix_dist._regression.result import log_scales_of, predictor_of, rows_of
+from erlmix_dist._regression.result import solution_of
 from erlmix_dist._results import fit_file
 from erlmix_dist.bayes._workflow.regression import RegressionModel
 from erlmix_dist.plots._regression import quantile_residuals
@@ -53,6 +52,13 @@ def portfolio(size=1500, seed=0):
 DATA, ROWS = portfolio()
 
 
+def varied_portfolio():
+    """The same, but with two heaps, and most of the second in one region."""
+    is_moved = (ROWS.region == "north").to_numpy() & (np.arange(len(ROWS)) % 4 == 0)
+    left, right = (np.where(is_moved, 2500, end) for end in (DATA.left, DATA.right))
+    return ed.Observations.from_intervals(left, right, lower=DATA.lower, upper=DATA.upper), ROWS
+
+
 @pytest.fixture(scope="module")
 def regression():
     return em.fit_regression(DATA, ROWS, FORMULA, offset="log(insured)")
@@ -86,12 +92,14 @@ def test_the_likelihood_is_scipys_row_by_row(regression):
 
 
 def test_the_optimiser_sees_that_likelihood_and_its_gradient(regression):
-    rows = rows_of(regression, "")
-    estimates, point = resumed(predictor_of(regression), log_scales_of(regression, rows), rows)
-    assert estimates.loglik(point) == pytest.approx(regression.loglik)
-    at, steps = point + 0.02, 1e-6 * np.eye(point.size)
-    differences = [(estimates.cost(at + h)[0] - estimates.cost(at - h)[0]) / 2e-6 for h in steps]
-    assert_allclose(estimates.cost(at)[1], differences, atol=1e-3)
+    for fitted in (regression, em.fit_regression(*varied_portfolio(), FORMULA, spread=True)):
+        solution = solution_of(fitted, "")
+        point, cost = solution.point, solution.objective.cost
+        assert solution.likelihood.loglik(point)[0] == pytest.approx(fitted.loglik)
+        at, steps = point + 0.02, 1e-6 * np.eye(point.size)
+        differences = [(cost(at + h)[0] - cost(at - h)[0]) / 2e-6 for h in steps]
+        assert_allclose(cost(at)[1], differences, atol=1e-3)
+    assert solution.likelihood.channels == 5
 
 
 def test_exponential_losses_match_lifelines_weibull_regression():
@@ -301,11 +309,12 @@ def test_the_posterior(small, tmp_path):
 
 def test_the_posteriors_likelihood_is_the_fits(regression):
     built = RegressionModel(regression, None)
-    (likelihood,) = built.model.replace_rvs_by_values([built.model["likelihood"]])
+    (likelihood,) = built.model.replace_rvs_by_values([built.model["penalised_likelihood"]])
     value = likelihood.eval(
         {built.model.value_vars[0]: built.start["standardised"]}, mode="FAST_COMPILE"
     )
-    assert value == pytest.approx(regression.loglik)
+    solution = solution_of(regression, "")
+    assert value == pytest.approx(-solution.objective.cost(solution.point)[0])
 
 
 X = pd.Series(np.random.default_rng(6).gamma(2, 100, 60), index=np.arange(60) + 100)
@@ -333,7 +342,7 @@ FRAME = pd.DataFrame({"a": np.arange(60.0), "kind": ["p", "q", "r"] * 20}, index
         (X, FRAME, "loss ~ a", "right-hand side"),
         (X, FRAME, "a +* (", "cannot be read"),
         (X, FRAME, "0 + a", "intercept"),
-        (X, FRAME.assign(day=pd.Timestamp("2020")), "day", "number of years"),
+        (X, FRAME.assign(gap=pd.Timedelta("1D")), "gap", "all numbers, all text or all dates"),
         (X, FRAME.to_numpy(), "a", "pandas or polars"),
     ],
 )

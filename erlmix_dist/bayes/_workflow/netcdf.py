@@ -11,13 +11,13 @@ from erlmix_dist._results.fit import Fit, from_json, to_json
 from erlmix_dist._support.writing import replacing
 from erlmix_dist.bayes import _compat
 
-VERSION = 2
+VERSION = 3
 
 
 def stamped(group: xr.Dataset, fit: Fit | None) -> xr.Dataset:
     """The group with its format version, and the fit that the posterior started from."""
     # The first version is written wherever it can hold the draws, so that older installs open it.
-    version = VERSION if "places" in group or group["theta"].ndim > 2 else 1
+    version = 2 if "places" in group or group["theta"].ndim > 2 else 1
     return group.assign_attrs(format_version=version, fit="" if fit is None else to_json(fit))
 
 

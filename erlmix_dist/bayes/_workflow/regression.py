@@ -1,4 +1,4 @@
-"""The posterior of a regression, with the stages and the threshold of its shape held."""
+"""The posterior of a regression, with its grid, its threshold and its penalties' strengths held."""
 
 from __future__ import annotations
 
@@ -6,34 +6,44 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from erlmix_dist._regression.estimates import Estimates, resumed
-from erlmix_dist._regression.likelihood import held_masses
-from erlmix_dist._regression.prediction import Predictor
+from erlmix_dist._regression.estimates import predictor_at, shape_of
+from erlmix_dist._regression.fitting import Solution
+from erlmix_dist._regression.mixtures import Grid
+from erlmix_dist._regression.objective import inverse_root
+from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._regression.result import (
     Regression,
     RegressionDraws,
     from_json,
-    log_scales_of,
     predictor_of,
-    rows_of,
+    solution_of,
     to_json,
 )
-from erlmix_dist._regression.shape import SHARPNESS, Shape
+from erlmix_dist._regression.shape import XI_SHARPNESS
 from erlmix_dist._support.types import Floats
+from erlmix_dist._support.warnings import UndefinedWarning, warn
 from erlmix_dist.bayes import _compat
-from erlmix_dist.bayes._distributions.ops import Mixture, Tensor, as_float, log_term
+from erlmix_dist.bayes._distributions.callback import LogDensity
+from erlmix_dist.bayes._distributions.ops import Tensor, as_float
 from erlmix_dist.bayes._workflow.groups import GROUP, from_group, to_group
-from erlmix_dist.bayes._workflow.model import LOG_SCALE_SD, XI_SD, Priors
+from erlmix_dist.bayes._workflow.model import XI_SD, Priors
 from erlmix_dist.bayes._workflow.netcdf import VERSION, check_version, write
 
 FREE = "standardised"
-_SLOPE_SD = 2.5  # of the effect of one standard deviation of a covariate, on the log loss
+_DRAWS = ("chain", "draw")
+_SPREAD_DIMS = {
+    "log_weights": ("component",),
+    "tilts": ("term", "tilt"),
+    "shifts": ("term",),
+}
+_NEGLIGIBLE = 1e-9
 
 
 class RegressionPosterior(RegressionDraws):
@@ -60,10 +70,16 @@ class RegressionPosterior(RegressionDraws):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        groups, own = _compat.groups_of(self.idata), predictor_of(self.regression)
-        coefficients = groups["posterior"]["coefficients"].transpose("chain", "draw", ...)
-        flat = coefficients.to_numpy().reshape(-1, len(own.design.names))
-        return replace(own, coefficients=flat, shapes=from_group(groups[GROUP]))
+        groups = _compat.groups_of(self.idata)
+        fitted = predictor_of(self.regression)
+        group = groups[GROUP]
+        return replace(
+            fitted,
+            coefficients=_flat(groups["posterior"]["coefficients"]),
+            shapes=from_group(group),
+            spread=_read_spread(group) if "tilts" in group else None,
+            mass_effects=_flat(group["mass_effects"]) if "mass_effects" in group else None,
+        )
 
     def _draws(self) -> Predictor:
         return self._predictor
@@ -77,109 +93,133 @@ class RegressionPosterior(RegressionDraws):
         write(self.idata, path)
 
 
-class _Graph:
-    """`Shape` and `Likelihood` as tensors."""
-
-    def __init__(self, estimates: Estimates, point: Tensor) -> None:
-        self.rows, shape = estimates.rows, estimates.shape
-        first, order = self.rows.basis.columns.shape[1], shape.stages.size
-        self.slopes, self.odds = point[:first], point[first + shape.start.size :]
-        vector = self.vector = point[first : first + shape.start.size]
-        scales, none = pt.exp(vector[order : order + shape.scale_count]), as_float(np.empty(0))
-        theta, scales = (scales[0], none) if shape.scale_count == 1 else (1.0, scales)
-        self.mixture = Mixture(vector[:order], as_float(shape.stages), scales)
-        self.par, self.xi = (theta, np.inf, -np.inf, 0.0, 1.0), None
-        if shape.has_tail:
-            self.xi, cut = pt.softplus(SHARPNESS * vector[-2]) / SHARPNESS, shape.threshold
-            log_tail = self._term(cut, cut, True) + vector[-1] if cut else 0.0
-            self.par = (theta, cut, log_tail, self.xi, pt.exp(vector[-1]))
-
-    def _term(self, left: Tensor, right: Tensor, points: bool = False) -> Tensor:
-        return log_term(left, right, self.par, self.mixture, points)
-
-    def _scaled(self, left: Floats, right: Floats, shrink: Tensor, points: bool = False) -> Tensor:
-        if not np.any(left) and np.isinf(right).all():
-            return self._term(0.0, np.inf)
-        finite = np.where(right < np.inf, right, 0.0) * shrink  # inf has no gradient
-        return self._term(left * shrink, pt.switch(right < np.inf, finite, np.inf), points)
-
-    def loglik(self) -> Tensor:
-        rows, used = self.rows, np.flatnonzero(self.rows.counts)
-        log_scales = pt.dot(rows.basis.columns[used], self.slopes) + rows.offset[used]
-        shrink, (left, right) = pt.exp(-log_scales), (end[used] for end in rows.ends)
-        # A loss on a point mass has no use for a density, which may be 0 there.
-        left, right = (np.where(rows.scaled[used], end, 1.0) for end in (left, right))
-        seen = self._scaled(left, right, shrink, True) - log_scales * (left == right)
-        window = self._scaled(rows.data.lower[used], rows.data.upper[used], shrink)
-        if rows.places.size:
-            lower, upper = map(np.asarray, rows.window)
-            whole, odds = self._scaled(lower, upper, shrink), pt.exp(self.odds)
-            inside, within = (pt.dot(held.astype(float), odds) for held in held_masses(rows, used))
-            seen = pt.log(pt.exp(seen - whole) * rows.scaled[used] + inside + 1e-300)
-            window = pt.log(pt.exp(window - whole) + within + 1e-300)
-        return (rows.counts[used] * (seen - window)).sum()
+def _flat(draws: xr.DataArray) -> Floats:
+    values = draws.transpose(*_DRAWS, ...).to_numpy()
+    return values.reshape(-1, *values.shape[2:])
 
 
-def _prior(graph: _Graph, shape: Shape, given: Mapping[str, Tensor]) -> Tensor:
-    rows, order, tail = graph.rows, shape.stages.size, 2 * shape.has_tail
-    basis, names = rows.basis, rows.design.names
-    coefficients = pt.dot(basis.to_coefficients, graph.slopes)
-    values = {
-        name: coefficients[i] for i, name in enumerate(names) if abs(basis.constant[i]) < 1e-9
-    }
-    if unknown := set(given) - {*values, *["xi"] * shape.has_tail}:
+def _read_spread(group: xr.Dataset) -> Spread:
+    grid = Grid(
+        stage=int(group.attrs["grid_stage"]),
+        scales=group["grid_scales"].to_numpy(),
+        threshold=float(group.attrs["grid_threshold"]),
+        features=group["grid_features"].to_numpy(),
+    )
+    return Spread(grid, **{name: _flat(group[name]) for name in _SPREAD_DIMS})
+
+
+def _group_of(predictor: Predictor, draws: xr.Dataset) -> xr.Dataset:
+    """All that prediction needs, besides the coefficients."""
+    group = to_group(predictor.shapes, draws)
+
+    def add(name: str, dims: tuple[str, ...], values: Floats) -> None:
+        shaped = values.reshape(draws.sizes["chain"], draws.sizes["draw"], *values.shape[1:])
+        group[name] = ((*_DRAWS, *dims), shaped)
+
+    if predictor.mass_effects is not None:
+        add("mass_effects", ("term", "point_mass"), predictor.mass_effects)
+    if (spread := predictor.spread) is not None:
+        for name, dims in _SPREAD_DIMS.items():
+            add(name, dims, getattr(spread, name))
+        group["grid_scales"] = ("component", spread.grid.scales)
+        group["grid_features"] = (("tilt", "component"), spread.grid.features)
+        group.attrs |= {"grid_stage": spread.grid.stage, "grid_threshold": spread.grid.threshold}
+    return group
+
+
+def _effects(solution: Solution, point: Tensor) -> Tensor:
+    """Each term's effect on the mean of the log loss, as `predictor_at` has it."""
+    likelihood = solution.likelihood
+    rows = likelihood.rows
+    slopes = point[: likelihood.slope_count].reshape((likelihood.channels, rows.basis.size))
+    on_mean_log = slopes[0]
+    if likelihood.tilts:
+        shape = shape_of(solution)
+        curve = point[likelihood.slope_count : likelihood.slope_count + shape.grid.size]
+        tilts = pt.dot(rows.basis.columns, slopes[1 : 1 + likelihood.tilts].T)
+        weights = pt.special.softmax(curve + pt.dot(tilts, shape.grid.features), axis=1)
+        on_mean_log += pt.dot(rows.projection, pt.dot(weights, shape.mean_logs))
+    return pt.dot(rows.basis.to_coefficients, on_mean_log)
+
+
+def _users_priors(solution: Solution, point: Tensor, priors: Mapping[str, Any]) -> Tensor:
+    """The log density that they add to the fit's own penalties."""
+    likelihood = solution.likelihood
+    rows = likelihood.rows
+    shape = shape_of(solution)
+    effects = _effects(solution, point)
+    is_slope = np.abs(rows.basis.constant) < _NEGLIGIBLE
+    values = {name: effects[i] for i, name in enumerate(rows.design.names) if is_slope[i]}
+    total = as_float(0.0)
+    if shape.grid.has_tail:
+        v = point[likelihood.slope_count + shape.grid.size]
+        values["xi"] = pt.softplus(XI_SHARPNESS * v) / XI_SHARPNESS
+        if shape.xi_prior is None:
+            priors = {"xi": pm.Normal.dist(0.0, XI_SD), **priors}
+        elif "xi" in priors:
+            total -= shape.xi_prior.log_density(values["xi"])
+    if unknown := priors.keys() - values.keys():
         raise ValueError(
-            f"This regression takes no prior on {sorted(unknown)}. It takes one on "
-            f"{[*values, *['xi'] * shape.has_tail]}."
+            f"This regression takes no prior on {sorted(unknown)}. It takes one on {list(values)}."
         )
-    # A scale of a component's own stays within its width, so that components keep their places.
-    own = 0.5 / np.sqrt(shape.stages) if shape.scale_count > 1 else [LOG_SCALE_SD]
-    widths = np.r_[np.full(order, LOG_SCALE_SD), own, [np.inf, LOG_SCALE_SD][:tail]]
-    total = -(((graph.vector - shape.start) / widths) ** 2).sum() / 2
-    total -= ((graph.slopes / _SLOPE_SD) ** 2).sum() / 2
-    if rows.places.size:  # a flat Dirichlet, in the log odds
-        total += graph.odds.sum() - (rows.places.size + 1) * pt.log1p(pt.exp(graph.odds).sum())
-    if shape.has_tail:
-        if "xi" in given or shape.xi_prior is None:
-            total += pm.logp(given.get("xi", pm.Normal.dist(0.0, XI_SD)), graph.xi)
-        else:
-            total += shape.xi_prior.log_density(graph.xi)
-        total -= pt.softplus(-SHARPNESS * graph.vector[-2])
-    return total + sum(pm.logp(given[name], values[name]) for name in given if name != "xi")
+    return total + sum(pm.logp(prior, values[name]) for name, prior in priors.items())
+
+
+def _warn_of_unidentified(regression: Regression, priors: Mapping[str, Any]) -> None:
+    table = regression.coefficients
+    terms = table.index[np.isinf(table.se)].difference([*priors, "Intercept"])
+    if len(terms):
+        warn(
+            f"The data cannot identify {', '.join(terms)}, so their draws show the penalties and "
+            "not the data. Give them priors of your own.",
+            UndefinedWarning,
+        )
 
 
 class RegressionModel:
-    """The PyMC model. Its one free variable is standardised by the fit's own covariance, which
-    spares NUTS the strong correlations."""
+    """The PyMC model, whose log density is the fit's own penalised log-likelihood.
+
+    Its one free variable is standardised by the fit's curvature, which spares NUTS the strong
+    correlations.
+    """
 
     def __init__(self, regression: Regression, priors: Priors) -> None:
-        rows = rows_of(regression, "bayes.sample")
-        own, log_scales = predictor_of(regression), log_scales_of(regression, rows)
-        self.regression, (self._estimates, centre) = regression, resumed(own, log_scales, rows)
-        information = self._estimates.outer_information(centre, pooled=0.02)
-        sizes, axes = np.linalg.eigh(information + np.eye(centre.size))
-        self._centre, self._root = centre, axes / np.sqrt(sizes)
+        self.regression = regression
+        self._solution = solution = solution_of(regression, "bayes.sample")
+        self._axes = inverse_root(solution.objective.rough_curvature(solution.point))
+        _warn_of_unidentified(regression, priors or {})
         with pm.Model() as self.model:
-            free = pm.Flat(FREE, shape=centre.size)
-            graph = _Graph(self._estimates, centre + pt.dot(self._root, as_float(free)))
-            pm.Potential("prior", _prior(graph, self._estimates.shape, priors or {}))
-            pm.Potential("likelihood", graph.loglik())
-        self.start = {FREE: np.zeros(centre.size)}
+            free = as_float(pm.Flat(FREE, shape=solution.point.size))
+            standardised = _Standardised(solution, self._axes)
+            pm.Potential("penalised_likelihood", LogDensity(standardised)(free)[0])
+            point = solution.point + pt.dot(self._axes, free)
+            pm.Potential("prior", _users_priors(solution, point, priors or {}))
+        self.start = {FREE: np.zeros(solution.point.size)}
 
     def posterior(self, groups: dict[str, xr.Dataset]) -> RegressionPosterior:
         """From the sampler's groups."""
-        draws, names = groups["posterior"], predictor_of(self.regression).design.names
-        free = draws[FREE].transpose("chain", "draw", ...).to_numpy()
-        points = self._centre + free.reshape(-1, self._centre.size) @ self._root.T
-        coefficients, shapes = self._estimates.read(points, self._centre)
-        group = to_group(shapes, draws)
-        found = {
-            "coefficients": (("chain", "draw", "term"), coefficients.reshape(*free.shape[:2], -1))
-        }
-        draws = draws.assign(found).assign_coords(term=list(names))
-        groups = groups | {
-            "posterior": draws.assign(xi=group["xi"]) if shapes.tail else draws,
-            GROUP: group.assign_attrs(format_version=VERSION, regression=to_json(self.regression)),
-        }
-        idata = _compat.from_groups({name: g for name, g in groups.items() if g.data_vars})
+        draws = groups["posterior"]
+        points = self._solution.point + _flat(draws[FREE]) @ self._axes.T
+        predictor = predictor_at(self._solution, points)
+        group = _group_of(predictor, draws)
+        group.attrs |= {"format_version": VERSION, "regression": to_json(self.regression)}
+        coefficients = predictor.coefficients.reshape(*group["lower"].shape, -1)
+        draws = draws.assign(coefficients=((*_DRAWS, "term"), coefficients))
+        draws = draws.assign_coords(term=list(predictor.design.names))
+        if predictor.shapes.tail is not None:
+            draws = draws.assign(xi=group["xi"])
+        groups = groups | {"posterior": draws, GROUP: group}
+        idata = _compat.from_groups({name: each for name, each in groups.items() if each.data_vars})
         return RegressionPosterior(idata, self.regression)
+
+
+class _Standardised:
+    """The log density and its gradient, by steps along some axes from the maximum."""
+
+    def __init__(self, solution: Solution, axes: Floats) -> None:
+        self._solution = solution
+        self._axes = axes
+
+    def __call__(self, steps: Floats) -> tuple[float, Floats]:
+        cost, gradient = self._solution.objective.cost(self._solution.point + self._axes @ steps)
+        return -cost, -gradient @ self._axes

@@ -1,0 +1,58 @@
+"""A log density that NumPy code already computes with its gradient, as a PyTensor Op."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+
+from erlmix_dist._support.types import Floats
+from erlmix_dist.bayes._compat import PortableOp
+
+_SCALAR = numba.types.Array(numba.float64, 0, "C")
+_VECTOR = numba.types.Array(numba.float64, 1, "C")
+
+
+class LogDensity(PortableOp):
+    """Its outputs are the value at a vector, and the gradient there. Use the first."""
+
+    def __init__(self, function: Callable[[Floats], tuple[float, Floats]]) -> None:
+        self.function = function
+
+    def evaluate(self, point: Floats) -> tuple[Floats, Floats]:
+        value, gradient = self.function(point)
+        return np.array(value, np.float64), np.ascontiguousarray(gradient, np.float64)
+
+    def make_node(self, *inputs: pt.TensorVariable) -> Apply:
+        return Apply(self, list(inputs), [pt.dscalar(), inputs[0].type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        outputs[0][0], outputs[1][0] = self.evaluate(inputs[0])
+
+    def shapes(self, shapes: Any) -> list[Any]:
+        return [(), shapes[0]]
+
+    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError("This log density has no second derivatives.")
+        return [cotangents[0] * outputs[1]]
+
+
+@register_funcify_and_cache_key(LogDensity)
+def _compiled(op: LogDensity, node: Any = None, **_: Any) -> tuple[Any, None]:
+    """Compiled code steps out to Python for it. It holds data, so it has no key in the cache."""
+
+    def evaluate(point: Floats) -> tuple[Floats, Floats]:
+        return op.evaluate(point)
+
+    @numba.njit
+    def call(point: Floats) -> tuple[Floats, Floats]:
+        with numba.objmode(value=_SCALAR, gradient=_VECTOR):
+            value, gradient = evaluate(point)
+        return value, gradient
+
+    return call, None
