@@ -99,6 +99,35 @@ def held_out(options):
     show("Gain in five-fold held-out log-likelihood per 1,000 rows, by bands of 1%", rows)
 
 
+def rated_portfolios(folder):
+    """Name -> (data, covariates, formula)."""
+
+    def read(name):
+        return pd.read_csv(folder / f"{name}.csv").dropna()
+
+    found = {}
+    for name, formula in FORMULAS.items():
+        rows = read(f"portfolios/{name}")
+        found[name] = (ed.Observations(rows.loss), rows, formula)
+    rows = read("portfolios/ausprivauto0405")
+    data = ed.Observations(rows.loss, lower=200)
+    found["ausprivauto0405"] = (data, rows, "VehValue + VehAge + Gender + DrivAge")
+    rows = read("years/frecomfire")
+    found["frecomfire"] = (ed.Observations(rows.loss, lower=1_000_000), rows, "year")
+    return found
+
+
+def errors(options):
+    table = []
+    for name, (data, rows, formula) in rated_portfolios(options.data).items():
+        fit = em.fit_regression(data, rows, formula)
+        replicates = em.bootstrap(fit, rng=0, progress=False)
+        ratios = (fit.coefficients.se / replicates.coefficients.se).drop("Intercept")
+        ends = {"least": round(ratios.min(), 2), "greatest": round(ratios.max(), 2)}
+        table.append({"data": name, "terms": len(ratios), **ends})
+    show("Standard errors over those of 200 replicates", table)
+
+
 def large(size):
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.normal(size=(size, 19))).add_prefix("x")
@@ -143,4 +172,4 @@ def speed(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run(__doc__, {"coverage": coverage, "held_out": held_out, "speed": speed})
+    run(__doc__, {"coverage": coverage, "held_out": held_out, "errors": errors, "speed": speed})

@@ -1,4 +1,4 @@
-"""`fit_regression`: it chooses the tail as `fit_auto` does, fits the rest, and checks the result."""
+"""`fit_regression`: it chooses the tail as `fit_auto` does, fits the rest, and checks it."""
 
 import math
 from dataclasses import replace
@@ -18,7 +18,7 @@ from erlmix_dist._regression.identification import Unidentified, unidentified_te
 from erlmix_dist._regression.predictor import Predictor
 from erlmix_dist._regression.result import Covariates, Regression
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._results.provenance import Provenance
+from erlmix_dist._results.provenance import Provenance, Record
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import (
     ConvergenceWarning,
@@ -179,13 +179,13 @@ def _without_ends(covariance: Floats, unidentified: Unidentified) -> Floats:
 
 
 def _origin(
-    predictor: Predictor, rows: Rows, settings: dict[str, object], unidentified: Unidentified
+    predictor: Predictor, rows: Rows, settings: Record, unidentified: Unidentified
 ) -> Provenance:
     shape = replace(predictor.shapes, masses=None)
     merged = merged_rows(rows.data)
     log_scales = predictor.log_scales(rows)
     horizon, open_ended, _ = data_reach(shape, coarsened(rows.residuals(log_scales)))
-    settings = settings | {"log_scales": (log_scales.min(), log_scales.max())}
+    settings = {**settings, "log_scales": (log_scales.min(), log_scales.max())}
     if predictor.spread is not None:
         tilts = rows.matrix @ predictor.spread.tilts[0]
         settings["tilts"] = (tuple(tilts.min(axis=0)), tuple(tilts.max(axis=0)))

@@ -60,8 +60,9 @@ def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Floats, bo
     sizes, axes = np.linalg.eigh(solution.objective.penalty_curvature(solution.point))
     jolt = axes @ rng.normal(0, np.sqrt(np.maximum(sizes, 0)))
     reweighted = replace(likelihood, counts=weights)
-    found = replace(solution.objective, likelihood=reweighted, jolt=jolt).maximum(solution.point)
-    return found.point, found.converged
+    objective = replace(solution.objective, likelihood=reweighted, jolt=jolt)
+    found = objective.maximum(objective.scoring_step(reweighted.expansion(solution.point)))
+    return found.at.point, found.converged
 
 
 def bootstrap_of(regression: Regression, run: Callable[[Any], Any]) -> RegressionBootstrap:

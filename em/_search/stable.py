@@ -22,7 +22,7 @@ from erlmix_dist.em._search.thresholds import MIN_EXCEEDANCES, count_above, has_
 
 # The numbers of exceedances that may be tried, descending. They do not depend on the sample's size,
 # so that a small loss has no say in them. About ten fall in the range for any one sample.
-_TAIL_SIZES = np.round(MIN_EXCEEDANCES ** (1.055 ** np.arange(48)))[::-1]
+_TAIL_SIZES: Floats = np.round(MIN_EXCEEDANCES ** (1.055 ** np.arange(48)))[::-1]
 
 # A threshold counts in full if it leaves from sqrt(n) to n ** 0.75 losses above it, and fades out
 # beyond those. So the tail's share falls as the sample grows, and its bias with it.

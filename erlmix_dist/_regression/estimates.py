@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy.special import softmax
 
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._regression.fitting import Solution
+from erlmix_dist._regression.mean_logs import MeanLogs
 from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._regression.shape import Shape
 from erlmix_dist._results.provenance import Provenance
@@ -26,46 +26,6 @@ def shape_of(solution: Solution) -> Shape:
     return cast(Shape, solution.likelihood.shape)
 
 
-def _seen_range(solution: Solution) -> Floats:
-    """The values of Z that some row could show."""
-    rows = solution.likelihood.rows
-    shrink = np.exp(-rows.log_scales(solution.scale_slopes)[rows.continuous])
-    lower = rows.data.lower[rows.continuous] * shrink
-    upper = rows.data.upper[rows.continuous] * shrink
-    return np.array([lower.min(), upper.max()])
-
-
-def _row_weights(solution: Solution, point: Floats) -> Floats:
-    """Of the components in each row, with shape (components, rows)."""
-    likelihood = solution.likelihood
-    grid = shape_of(solution).grid
-    slopes, vector, _ = likelihood.split(point)
-    tilts = slopes[1 : 1 + likelihood.tilts] @ likelihood.rows.basis.columns.T
-    return softmax(vector[: grid.size, None] + grid.features.T @ tilts, axis=0)
-
-
-def _effects_of_tilts(solution: Solution, point: Floats) -> Floats:
-    """What the tilts add to each term's effect on the mean of the log loss, by least squares."""
-    rows = solution.likelihood.rows
-    mean_logs = shape_of(solution).mean_logs @ _row_weights(solution, point)
-    return rows.basis.to_coefficients @ rows.projection @ mean_logs
-
-
-def _slopes_of_those(solution: Solution) -> Floats:
-    """The derivatives of `_effects_of_tilts`, with shape (terms, parameters)."""
-    likelihood = solution.likelihood
-    rows = likelihood.rows
-    shape = shape_of(solution)
-    weights = _row_weights(solution, solution.point)
-    by_log_weight = weights * (shape.mean_logs[:, None] - shape.mean_logs @ weights)
-    derivatives = np.zeros((rows.basis.size, likelihood.size))
-    parts = likelihood.split(derivatives)
-    parts.vector[:, : shape.grid.size] = rows.projection @ by_log_weight.T
-    for channel, by_tilt in enumerate(shape.grid.features @ by_log_weight, start=1):
-        parts.slopes[:, channel] = (rows.projection * by_tilt) @ rows.basis.columns
-    return rows.basis.to_coefficients @ derivatives
-
-
 def _by_scale_alone(solution: Solution, points: Floats, origin: Provenance) -> Predictor:
     """With coefficients that do not yet allow for the tilts.
 
@@ -77,7 +37,8 @@ def _by_scale_alone(solution: Solution, points: Floats, origin: Provenance) -> P
     slopes, vectors, log_odds = likelihood.split(points)
     log_weights = vectors[:, : shape.grid.size]
     shapes = shape.grid.models(log_weights, shape.xi(vectors))
-    above = np.exp(shapes.log_between(_seen_range(solution), np.inf)).mean(axis=1, keepdims=True)
+    seen = rows.seen_range(solution.scale_slopes)
+    above = np.exp(shapes.log_between(seen, np.inf)).mean(axis=1, keepdims=True)
     medians = shapes.quantile(1 - above, above)[:, 0]
     log_masses = normalise(np.column_stack([log_odds, np.zeros(len(log_odds))]))
     shapes = shapes.rescaled(1 / medians)
@@ -100,7 +61,8 @@ def predictor_at(
     predictor = _by_scale_alone(solution, points, origin)
     if (spread := predictor.spread) is None:
         return predictor
-    added = np.array([_effects_of_tilts(solution, point) for point in points])
+    mean_logs = MeanLogs(solution, shape_of(solution))
+    added = np.array([mean_logs.added_by_tilts(point) for point in points])
     spread = spread._replace(shifts=spread.shifts - added)
     return replace(predictor, coefficients=predictor.coefficients + added, spread=spread)
 
@@ -113,7 +75,7 @@ def errors_of(solution: Solution) -> tuple[Floats, Floats | None]:
     """
     point = solution.point
     scale_step = shape_of(solution).grid.stage ** -0.5 / _STEPS_IN_A_WIDTH
-    model_based, sandwich = solution.objective.covariances(point, scale_step)
+    model_based, sandwich = solution.objective.covariances(solution.at, scale_step)
     steps = _STEP * np.eye(point.size)
     moved = _by_scale_alone(solution, point + np.vstack([steps, -steps]), _NO_ORIGIN)
 
@@ -127,7 +89,7 @@ def errors_of(solution: Solution) -> tuple[Floats, Floats | None]:
 
     slopes = slopes_of(moved.coefficients)
     if solution.likelihood.tilts:
-        slopes += _slopes_of_those(solution).T
+        slopes += MeanLogs(solution, shape_of(solution)).derivatives(point).T
     covariance = slopes.T @ model_based @ slopes
     widening = errors(slopes) / np.sqrt(np.diag(covariance))
     covariance *= np.outer(widening, widening)

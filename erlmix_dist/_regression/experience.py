@@ -83,7 +83,7 @@ def by_segment(costs: Costs, counts: Floats, segment_of_row: Ints, segments: int
     """Total costs, their ratio, and the standard error of its logarithm."""
 
     def totals(values: Floats | float) -> Floats:
-        return np.bincount(segment_of_row, counts * values, segments)
+        return np.bincount(segment_of_row, counts * values, segments).astype(np.float64)
 
     actual = totals(costs.actual)
     expected = totals(costs.expected)
@@ -126,6 +126,7 @@ def warn_of_misfit(predictor: Predictor, rows: Rows, advice: str) -> None:
         warn(
             f"The fit is at odds with the {worst['rows']:,.0f} losses with {worst.name}. Capped at "
             f"{cap:,.6g}, they cost {worst['actual'] / worst['rows']:,.4g} each, and it expects "
-            f"{worst['expected'] / worst['rows']:,.4g}. See diagnostics.actual_vs_expected. {advice}",
+            f"{worst['expected'] / worst['rows']:,.4g}. {advice} See "
+            "diagnostics.actual_vs_expected.",
             ErlmixWarning,
         )

@@ -1,7 +1,7 @@
 """The Python in a formula's term, such as `log(si / 1000)`, which is interpreted and never run.
 
 It is held to arithmetic on columns and a short list of functions, whether it was typed or comes
-from a saved file. A row's value never depends on the other rows, once any knots or means are learnt.
+from a saved file. Once any knots or means are learnt, no row's value depends on the other rows.
 """
 
 from __future__ import annotations

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from erlmix_dist._model.xi_prior import XiPrior
-from erlmix_dist._regression.likelihood import Likelihood
+from erlmix_dist._regression.likelihood import Expansion, Likelihood
 from erlmix_dist._regression.objective import Objective
 from erlmix_dist._regression.penalties import Ridge, Ridges, largest_change
 from erlmix_dist._regression.rows import Rows
@@ -22,13 +22,15 @@ SpreadOption = bool | Literal["auto"]
 _SMOOTHING = (10.0, 0.3, 1e5)
 _EFFECTS = (1.0, 0.01, 1e5)
 
-_TUNINGS = 4
-_TUNED = 0.5  # the change in the log of every strength below which another fit would gain nothing
+_TUNINGS = 12
+_NEAR_TOP = 1.0  # the gain in log-likelihood below which a step has come near the maximum
+_TUNED = 0.5  # the change in the log of every strength below which it is left as it is
 _GRIDS = 3
 _GRID_MOVED = 0.5  # in components' widths, as a root mean square over the rows
-# The terms may change the shape, or the point masses, if that raises the log marginal likelihood
-# by this much. Where they change nothing, it happens in about one sample in fifteen.
-_LEAST_EVIDENCE = 1.0
+# Effects on the shape, or on the point masses, are fitted if they promise to raise the log marginal
+# likelihood by the first of these, and are kept if they then raise it by the second.
+_EVIDENCE_TO_TRY = 0.5
+_EVIDENCE_TO_KEEP = 2.0
 
 
 class Options(NamedTuple):
@@ -37,6 +39,7 @@ class Options(NamedTuple):
     spread: SpreadOption
     xi_prior: XiPrior | None
     tail_share: float  # of the rows, or 0 for no tail
+    evidence_needed: float = _EVIDENCE_TO_KEEP
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +47,12 @@ class Solution:
     """An objective with its maximum."""
 
     objective: Objective
-    point: Floats
+    at: Expansion
     converged: bool
+
+    @property
+    def point(self) -> Floats:
+        return self.at.point
 
     @property
     def likelihood(self) -> Likelihood:
@@ -58,7 +65,7 @@ class Solution:
     @property
     def parameters(self) -> float:
         """Their effective number, in which one that a penalty holds counts for less than 1."""
-        return float(self.objective.effective_parameters(self.point).sum())
+        return float(self.objective.effective_parameters(self.at).sum())
 
 
 def solve(rows: Rows, options: Options) -> Solution:
@@ -72,57 +79,80 @@ def solve(rows: Rows, options: Options) -> Solution:
         slopes = solution.scale_slopes
         if moved * shape.grid.stage**0.5 < _GRID_MOVED:
             break
-    return extended(solution, options.spread)
+    return extended(solution, options.spread, options.evidence_needed)
 
 
 def solve_scale(rows: Rows, shape: AnyShape, slopes: Floats) -> Solution:
     """With terms that change nothing but the scale."""
     likelihood = Likelihood(rows, shape)
     start = likelihood.joined(slopes, shape.start, rows.log_odds)
-    return _tuned(Objective(likelihood, _ridges(likelihood, like={})), start)
+    at = likelihood.expansion(start)
+    if at.loglik == -np.inf:
+        raise ValueError("em.fit_regression found no start that gives every row a likelihood.")
+    return _tuned(Objective(likelihood, _ridges(likelihood, like={})), at)
 
 
-def extended(solution: Solution, spread: SpreadOption) -> Solution:
-    """With the terms' effects on the shape and on the point masses, where the data show them."""
+def extended(
+    solution: Solution, spread: SpreadOption, evidence_needed: float = _EVIDENCE_TO_KEEP
+) -> Solution:
+    """With the terms' effects on the shape and on the point masses, where the data show them.
+
+    They are judged before they are fitted, which spares most fits the work, and again after. Either
+    verdict keeps them, because the second is too weak where a level has no zeros at all.
+    """
     simple = solution.likelihood
-    if not simple.rows.basis.size:
+    wanted = {"tilts": bool(spread), "masses": bool(simple.rows.mass_amounts.size)}
+    names = {name for name, is_wanted in wanted.items() if is_wanted}
+    if not (names and simple.rows.basis.size):
         return solution
-    has_masses = bool(simple.rows.mass_amounts.size)
-    fullest = replace(simple, tilts=TILTS if spread else 0, masses_vary=has_masses)
-    if fullest.channels == 1:
-        return solution
-
     _, vector, log_odds = simple.split(solution.point)
-    start = fullest.joined(solution.scale_slopes, vector, log_odds)
-    objective = Objective(fullest, _ridges(fullest, like=solution.objective.ridges))
-    quadratic = objective.quadratic(start)
+
+    def start_with(names: set[str], ridges: Ridges) -> tuple[Objective, Expansion]:
+        likelihood = replace(
+            simple, tilts=TILTS * ("tilts" in names), masses_vary="masses" in names
+        )
+        start = likelihood.joined(solution.scale_slopes, vector, log_odds)
+        return Objective(likelihood, _ridges(likelihood, like=ridges)), likelihood.expansion(start)
+
+    promised, ridges = _evidence(names, *start_with(names, solution.objective.ridges))
+    if spread is True:
+        promised["tilts"] = np.inf
+    names = {name for name in names if promised[name] > _EVIDENCE_TO_TRY}
+    while names:
+        fitted = _tuned(*start_with(names, ridges))
+        shown, ridges = _evidence(names, fitted.objective, fitted.at)
+        weak = {name for name in names if max(promised[name], shown[name]) < evidence_needed}
+        if not weak:
+            return fitted
+        names -= weak
+    return solution
+
+
+def _evidence(
+    names: set[str], objective: Objective, at: Expansion
+) -> tuple[dict[str, float], Ridges]:
+    """What each kind of effect adds to the log marginal likelihood, and the best ridges."""
+    quadratic = objective.quadratic(at)
     ridges = quadratic.tuned(objective.ridges)
-    evidence = quadratic.log_evidence(ridges)
-
-    def pays(name: str) -> bool:
-        if name not in ridges:
-            return False
+    with_all = quadratic.log_evidence(ridges)
+    gains = {}
+    for name in names:
         without = {**ridges, name: replace(ridges[name], strength=ridges[name].most)}
-        return evidence - quadratic.log_evidence(without) > _LEAST_EVIDENCE
-
-    tilts = TILTS if spread is True or pays("tilts") else 0
-    chosen = replace(simple, tilts=tilts, masses_vary=pays("masses"))
-    if chosen.channels == 1:
-        return solution
-    start = chosen.joined(solution.scale_slopes, vector, log_odds)
-    return _tuned(Objective(chosen, _ridges(chosen, like=ridges)), start)
+        gains[name] = with_all - quadratic.log_evidence(without)
+    return gains, ridges
 
 
-def _tuned(objective: Objective, start: Floats) -> Solution:
-    """Maximise, and choose the ridges' strengths there, in turn."""
-    found = objective.maximum(start)
-    for _ in range(_TUNINGS if objective.ridges else 0):
-        ridges = objective.quadratic(found.point).tuned(objective.ridges)
-        if largest_change(objective.ridges, ridges) < _TUNED:
+def _tuned(objective: Objective, at: Expansion) -> Solution:
+    """Take a step, and choose the ridges' strengths there, in turn. Then finish the climb."""
+    for _ in range(_TUNINGS):
+        before = objective.cost_at(at)[0]
+        at = objective.scoring_step(at)
+        gain = before - objective.cost_at(at)[0]
+        ridges = objective.quadratic(at).tuned(objective.ridges)
+        if gain < _NEAR_TOP and largest_change(objective.ridges, ridges) < _TUNED:
             break
         objective = replace(objective, ridges=ridges)
-        found = objective.maximum(found.point)
-    return Solution(objective, found.point, found.converged)
+    return Solution(objective, *objective.maximum(at))
 
 
 def _ridges(likelihood: Likelihood, like: Ridges) -> Ridges:
@@ -137,7 +167,7 @@ def _ridges(likelihood: Likelihood, like: Ridges) -> Ridges:
     channels = {"tilts": (1, first_for_masses), "masses": (first_for_masses, likelihood.channels)}
     for name, (first, last) in channels.items():
         if first < last:
-            matrix = np.kron(np.eye(last - first), likelihood.rows.effect_sizes)
+            matrix = np.kron(np.eye(last - first), likelihood.rows.effect_sizes).astype(np.float64)
             ridges[name] = Ridge(slice(first * size, last * size), matrix, len(matrix), *_EFFECTS)
     for name in ridges.keys() & like.keys():
         ridges[name] = replace(ridges[name], strength=like[name].strength)

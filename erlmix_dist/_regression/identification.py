@@ -45,8 +45,9 @@ class _ParetoRows:
     def of(cls, rows: Rows, chosen: Flags) -> _ParetoRows:
         data = rows.data
         lower = data.lower[chosen]
-        ends = (np.log(end[chosen] / lower) for end in (data.left, data.right, data.upper))
-        return cls(*ends, log_amounts=np.log(data.left[chosen]))
+        ends = (data.left, data.right, data.upper)
+        left, right, upper = (np.log(end[chosen] / lower) for end in ends)
+        return cls(left, right, upper, log_amounts=np.log(data.left[chosen]))
 
     def logliks(self, log_alpha: Floats | float) -> Floats:
         alpha = np.exp(log_alpha)
@@ -116,7 +117,7 @@ def _is_pareto(solution: Solution, logliks: Floats) -> bool:
 
     best = optimize.minimize(cost, np.zeros(columns.shape[1]), jac=True, method="L-BFGS-B")
     gain = rows.counts[kept].sum() * (weights @ logliks[kept] + best.fun)
-    shares = likelihood.split(solution.objective.effective_parameters(solution.point))
+    shares = likelihood.split(solution.objective.effective_parameters(solution.at))
     parameters = shares.slopes[: 1 + likelihood.tilts].sum() + shares.vector.sum()
     return bool(2 * gain < stats.chi2.isf(_CHANCE, max(parameters - columns.shape[1], 1)))
 

@@ -7,7 +7,7 @@ vector, and then the log odds of each point mass against all other losses.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -19,8 +19,7 @@ from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.terms import AnyShape, RowShapes, Terms
 from erlmix_dist._support.types import Flags, Floats
 
-_SHARED_STEP = 1e-4  # of a finite difference
-_CHANNEL_STEP = 0.05
+_CHANNEL_STEP = 0.05  # of a finite difference
 
 
 class Parts(NamedTuple):
@@ -37,6 +36,16 @@ class Scores(NamedTuple):
     values: Floats
     by_channel: Floats
     by_shared: Floats  # the shape's vector, and then the log odds
+
+
+class Expansion(NamedTuple):
+    """The log-likelihood around a point."""
+
+    point: Floats
+    loglik: float
+    gradient: Floats
+    outer: Floats  # the sum of the outer products of the rows' scores
+    information: Floats  # the same, made up where a level has few rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,57 +137,60 @@ class Likelihood:
                 scores = self._scores(parts, block)
             yield block, scores
 
-    def loglik(self, point: Floats) -> tuple[float, Floats]:
-        """With its gradient. Where either fails, it is -inf."""
+    def _totals(self, scored: Iterable[tuple[Block, Scores]]) -> tuple[float, Floats]:
         total = 0.0
-        gradient = np.zeros(point.size)
+        gradient = np.zeros(self.size)
         with np.errstate(all="ignore"):
-            for block, scores in self._each_block(point):
+            for block, scores in scored:
                 total += float(scores.values @ block.counts)
                 by_slopes = (scores.by_channel * block.counts) @ block.columns.T
                 gradient[: self.slope_count] += by_slopes.ravel()
                 gradient[self.slope_count :] += scores.by_shared @ block.counts
             is_finite = np.isfinite(total + gradient.sum())
-        return (total, gradient) if is_finite else (-np.inf, np.zeros(point.size))
+        return (total, gradient) if is_finite else (-np.inf, np.zeros(self.size))
 
-    def outer_information(self, point: Floats, pooled: float = 0.0) -> Floats:
-        """The sum of the outer products of the rows' scores.
+    def loglik(self, point: Floats) -> tuple[float, Floats]:
+        """With its gradient. Where either fails, it is -inf."""
+        return self._totals(self._each_block(point))
 
-        The scores of a level with very few rows vanish at the maximum. So this share of the average
-        row's information may be `pooled`, and added to every row's.
-        """
-        total = np.zeros((point.size, point.size))
+    def expansion(self, point: Floats) -> Expansion:
+        """From one pass over the rows."""
+        outer = np.zeros((point.size, point.size))
         between_channels = np.zeros((self.channels, self.channels))
-        for block, scores in self._each_block(point):
-            root_counts = np.sqrt(block.counts)
-            by_channel = scores.by_channel * root_counts
-            by_slope = (by_channel[:, None] * block.columns).reshape(-1, root_counts.size)
-            stacked = np.vstack([by_slope, scores.by_shared * root_counts])
-            total += stacked @ stacked.T
-            between_channels += by_channel @ by_channel.T
-        slopes = slice(self.slope_count)
-        total[slopes, slopes] += pooled * np.kron(between_channels, np.eye(self.rows.basis.size))
-        return total
 
-    def observed_information(self, point: Floats, scale_step: float) -> Floats:
+        def noting_products() -> Iterator[tuple[Block, Scores]]:
+            for block, scores in self._each_block(point):
+                root_counts = np.sqrt(block.counts)
+                by_channel = scores.by_channel * root_counts
+                by_slope = (by_channel[:, None] * block.columns).reshape(-1, root_counts.size)
+                stacked = np.vstack([by_slope, scores.by_shared * root_counts])
+                outer[:] += stacked @ stacked.T
+                between_channels[:] += by_channel @ by_channel.T
+                yield block, scores
+
+        loglik, gradient = self._totals(noting_products())
+        # A row that decides a slope by itself has no score at the maximum. So each row is also
+        # given the average row's information, in proportion to its leverage.
+        information = outer.copy()
+        slopes = slice(self.slope_count)
+        per_row = between_channels / self.rows.counts.sum()
+        information[slopes, slopes] += np.kron(per_row, self.rows.effect_sizes)
+        return Expansion(point, loglik, gradient, outer, information)
+
+    def observed_information(self, at: Expansion, scale_step: float) -> Floats:
         """Minus the second derivatives, by differences of the scores.
 
         The log density bends at the threshold, and `scale_step` must be wide enough to see that.
+        Between log weights, the scores' outer products are already all but the same thing.
         """
-        information = np.zeros((point.size, point.size))
-        first_shared = self.slope_count
-        gradient = self.loglik(point)[1]
-        for index in range(first_shared, point.size):
-            moved = point.copy()
-            moved[index] += _SHARED_STEP
-            information[index] = (gradient - self.loglik(moved)[1]) / _SHARED_STEP
-
+        information = at.outer.copy()
         size = self.rows.basis.size
         for channel in range(self.channels):
             step = _CHANNEL_STEP if channel else scale_step
             its_slopes = slice(channel * size, (channel + 1) * size)
-            information[its_slopes] = self._channel_information(point, channel, step)
-        information[first_shared:, :first_shared] = information[:first_shared, first_shared:].T
+            information[its_slopes] = self._channel_information(at.point, channel, step)
+        shared = self.slope_count
+        information[shared:, :shared] = information[:shared, shared:].T
         return (information + information.T) / 2
 
     def _channel_information(self, point: Floats, channel: int, step: float) -> Floats:

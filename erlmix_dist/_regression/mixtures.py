@@ -22,6 +22,8 @@ from erlmix_dist._regression.terms import Terms
 from erlmix_dist._support.types import Floats, Ints, Numbers
 
 _MOST_TAIL_PROB = 1 - 1e-15  # exactly 1 would say that there is no body
+_SHORT_SUM = 40  # terms
+_LARGEST_IN_SUM = 1e7  # whose powers up to that do not overflow
 _NEGLIGIBLE_LOG = -300.0  # exponentials of less are slow to compute, and add nothing
 
 
@@ -51,6 +53,8 @@ class Grid:
 
     def log_masses(self, left: Numbers, right: Numbers) -> Floats:
         """Of each component in each interval."""
+        if self.stage <= _SHORT_SUM and np.isinf(right).all():
+            return _log_survival(self.stage, np.outer(1 / self.scales, left))
         stages = np.full((self.size, np.size(left)), float(self.stage))
         return window_log_masses(stages, self.scales[:, None], left, right)
 
@@ -72,6 +76,16 @@ class Grid:
         tail = (self.threshold, tail_prob, xi, np.exp(log_above - log_density))
         log_shares = normalise(log_weights + self.log_masses(0.0, self.threshold).T)
         return LossModel.build(log_shares, self.stage, self.scales, 0.0, np.inf, tail)
+
+
+def _log_survival(stage: int, amounts: Floats) -> Floats:
+    """Of an Erlang with scale 1, as a sum of Poisson terms. It is the quick way for low stages."""
+    capped = np.minimum(amounts, _LARGEST_IN_SUM)
+    total = np.full(amounts.shape, 1 / math.factorial(stage - 1))
+    for power in reversed(range(stage - 1)):
+        total *= capped
+        total += 1 / math.factorial(power)
+    return np.log(total) - amounts
 
 
 def _log_sum_and_shares(logs: Floats) -> tuple[Floats, Floats]:

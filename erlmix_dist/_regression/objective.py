@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import minimize
 
-from erlmix_dist._regression.likelihood import Likelihood
+from erlmix_dist._regression.likelihood import Expansion, Likelihood
 from erlmix_dist._regression.penalties import Quadratic, Ridges, precision_of
 from erlmix_dist._support.types import Floats
 
@@ -18,14 +18,13 @@ from erlmix_dist._support.types import Floats
 SLOPE_SD = 2.5  # of the effect of one standard deviation of a covariate
 _SHARED_SD = 10.0
 
-_POOLED = 0.02  # see Likelihood.outer_information
-_DAMPING = 0.25  # shortens the steps in parameters that hardly any row informs
+_SHORTENINGS = 6
 _ROUNDS = 12
 _LIFT = 1e9  # added to the cost, so that the search's relative tolerance is an absolute one
 _WORST_COST = 1e6
 # In log-likelihood. With many rows, the last of it is a creep among shapes that price alike.
 _TOLERANCE_PER_ROW = 3e-6
-_TOLERANCES = (0.005, 1.0)
+_TOLERANCES = (0.01, 1.0)
 # Noise can leave the observed curvature near 0 in some direction. It is held to at least this share
 # of what the scores show.
 _LEAST_CURVATURE = 0.2
@@ -34,8 +33,7 @@ _LEAST_CURVATURE = 0.2
 class Maximum(NamedTuple):
     """Where a search ended."""
 
-    point: Floats
-    cost: float
+    at: Expansion
     converged: bool
 
 
@@ -77,72 +75,87 @@ class Objective:
     def penalty_curvature(self, point: Floats) -> Floats:
         return self.ridge_precision + np.diag(self._fixed_penalty(point)[2])
 
-    def cost(self, point: Floats) -> tuple[float, Floats]:
-        """The penalties less the log-likelihood, and its gradient."""
-        loglik, score = self.likelihood.loglik(point)
+    def _penalised(self, point: Floats, loglik: float, score: Floats) -> tuple[float, Floats]:
         value, gradient, _ = self._fixed_penalty(point)
         pull = self.ridge_precision @ point
         value += float(point @ (pull / 2 - self.jolt))
         return value - loglik, gradient + pull - self.jolt - score
 
-    def rough_curvature(self, point: Floats) -> Floats:
-        """Of the cost. It is quick, and always positive definite."""
-        information = self.likelihood.outer_information(point, pooled=_POOLED)
-        return information + self.penalty_curvature(point)
+    def cost(self, point: Floats) -> tuple[float, Floats]:
+        """The penalties less the log-likelihood, and its gradient."""
+        return self._penalised(point, *self.likelihood.loglik(point))
 
-    def quadratic(self, point: Floats) -> Quadratic:
-        """The approximation around this point, from which the ridges are tuned."""
-        information = self.rough_curvature(point) - self.ridge_precision
-        slope = self.ridge_precision @ point - self.cost(point)[1]
-        return Quadratic(information, information @ point + slope)
+    def cost_at(self, at: Expansion) -> tuple[float, Floats]:
+        """The same, with no pass over the rows."""
+        return self._penalised(at.point, at.loglik, at.gradient)
 
-    def effective_parameters(self, point: Floats, directions: Floats | None = None) -> Floats:
+    def curvature(self, at: Expansion) -> Floats:
+        """Of the cost, roughly. It is always positive definite."""
+        return at.information + self.penalty_curvature(at.point)
+
+    def quadratic(self, at: Expansion) -> Quadratic:
+        """The approximation from which the ridges are tuned."""
+        information = self.curvature(at) - self.ridge_precision
+        slope = self.ridge_precision @ at.point - self.cost_at(at)[1]
+        return Quadratic(information, information @ at.point + slope)
+
+    def effective_parameters(self, at: Expansion, directions: Floats | None = None) -> Floats:
         """For each parameter or direction, the share that the data decide, not the penalties."""
-        penalties = self.penalty_curvature(point)
-        curvature = self.rough_curvature(point)
+        penalties = self.penalty_curvature(at.point)
+        curvature = self.curvature(at)
         if directions is not None:
             penalties = directions.T @ penalties @ directions
             curvature = directions.T @ curvature @ directions
         return 1 - np.diag(np.linalg.solve(curvature, penalties))
 
-    def covariances(self, point: Floats, scale_step: float) -> tuple[Floats, Floats]:
+    def covariances(self, at: Expansion, scale_step: float) -> tuple[Floats, Floats]:
         """The inverse curvature, and the sandwich estimate, which holds if the model is wrong."""
-        penalties = self.penalty_curvature(point)
-        of_scores = self.likelihood.outer_information(point) + penalties
-        observed = self.likelihood.observed_information(point, scale_step) + penalties
+        penalties = self.penalty_curvature(at.point)
+        observed = self.likelihood.observed_information(at, scale_step) + penalties
         if not np.isfinite(observed).all():
-            observed = self.rough_curvature(point)
-        ratios, axes = eigh(observed, of_scores)
+            observed = self.curvature(at)
+        ratios, axes = eigh(observed, at.outer + penalties)
         ratios = np.maximum(ratios, _LEAST_CURVATURE)
         return (axes / ratios) @ axes.T, (axes / ratios**2) @ axes.T
 
-    def maximum(self, point: Floats, directions: Floats | None = None) -> Maximum:
+    def scoring_step(self, at: Expansion) -> Expansion:
+        """One step of Newton's method with that curvature, shortened until it gains."""
+        value, gradient = self.cost_at(at)
+        step = -np.linalg.solve(self.curvature(at), gradient)
+        for _ in range(_SHORTENINGS):
+            moved = self.likelihood.expansion(at.point + step)
+            if self.cost_at(moved)[0] <= value:
+                return moved
+            step /= 3
+        return at
+
+    def maximum(self, at: Expansion, directions: Floats | None = None) -> Maximum:
         """By quasi-Newton steps, in coordinates that make the curvature about the identity.
 
         With `directions`, the search only moves along those columns.
         """
         rows = self.likelihood.rows.counts.sum()
         tolerance = float(np.clip(_TOLERANCE_PER_ROW * rows, *_TOLERANCES))
-        value, gradient = self.cost(point)
-        if value == np.inf:
-            raise ValueError("em.fit_regression found no start that gives every row a likelihood.")
         if directions is None:
-            directions = np.eye(point.size)
-        damping = np.diag(_DAMPING * (np.arange(point.size) >= self.likelihood.rows.basis.size))
-        options = {"maxiter": 40, "maxcor": 30, "gtol": 0.01, "ftol": tolerance / 4 / _LIFT}
+            directions = np.eye(at.point.size)
+        options = {
+            "maxiter": 40,
+            "maxcor": 30,
+            "gtol": tolerance**0.5 / 2,
+            "ftol": tolerance / 4 / _LIFT,
+        }
         for _ in range(_ROUNDS):
-            curvature = directions.T @ (self.rough_curvature(point) + damping) @ directions
-            axes = directions @ inverse_root(curvature)
+            value, gradient = self.cost_at(at)
+            axes = directions @ inverse_root(directions.T @ self.curvature(at) @ directions)
             if np.sum((gradient @ axes) ** 2) < 2 * tolerance:
-                return Maximum(point, value, converged=True)
-            search = _Search(self, point, axes, value, gradient)
+                return Maximum(at, converged=True)
+            search = _Search(self, at.point, axes, value, gradient)
             minimize(search, np.zeros(axes.shape[1]), method="L-BFGS-B", jac=True, options=options)
-            gain = value - search.best[0]
-            value, gradient, point = search.best
+            at = self.likelihood.expansion(search.best[2])
             # The bend at the threshold can leave a slope at the very top, where steps gain nothing.
-            if gain < 2 * tolerance:
-                return Maximum(point, value, converged=True)
-        return Maximum(point, value, converged=False)
+            if value - search.best[0] < 2 * tolerance:
+                return Maximum(at, converged=True)
+        return Maximum(at, converged=False)
 
 
 def inverse_root(curvature: Floats) -> Floats:

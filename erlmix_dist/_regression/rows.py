@@ -94,6 +94,13 @@ class Rows:
         weights = self.counts * self.continuous
         return self.basis.columns.T * (weights / weights.sum())
 
+    def seen_range(self, slopes: Floats) -> Floats:
+        """The least and the greatest value of Z that some row's window could show."""
+        shrink = np.exp(-self.log_scales(slopes)[self.continuous])
+        lower = self.data.lower[self.continuous] * shrink
+        upper = self.data.upper[self.continuous] * shrink
+        return np.array([lower.min(), upper.max()])
+
     def residuals(self, log_scales: Floats) -> Observations:
         """The `continuous` rows, with every amount divided by the row's scale."""
         data = self.data

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, gammaincc, gammaincinv
+from scipy.special import expit
 
 from erlmix_dist._model.xi_prior import XiPrior
 from erlmix_dist._regression.mixtures import Grid, RowMixtures
@@ -22,7 +22,7 @@ from erlmix_dist._support.types import Floats
 TILTS = 2  # towards large losses, and towards both ends
 
 # xi is max(v, 0) with its corner rounded. A finite end would make the likelihood irregular.
-XI_SHARPNESS = 40.0
+_XI_SHARPNESS = 40.0
 _LEAST_XI = 1e-12
 _FIRST_XI = 0.3
 
@@ -31,12 +31,12 @@ _FIRST_XI = 0.3
 _WIDTH = 0.45
 _WIDTH_IN_NARROWEST = 0.65
 _LEAST_WIDTH = 1e-3
-_STEP = 1.0  # between components, in widths. The density's ripple is then below 1e-3.
+_STEP = 1.2  # between components, in widths. The density's ripple is then at most 0.3%.
 _MOST_COMPONENTS = 48
 _STEPS_BEYOND = 2  # past the smallest and the largest loss
 _SDS_BELOW = 6.0  # smaller losses are left to the lowest component's own tail
 _SDS_HIDDEN = 1.5  # how far the grid reaches into what truncation or censoring hides
-_QUANTILES = 200  # over which a component's mean logarithm is taken
+_SPILL = 0.15  # from one bin of a histogram to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,6 @@ class Shape:
     """The vector holds each component's log weight, and then v if there is a tail."""
 
     grid: Grid
-    mean_logs: Floats  # of each component
     start: Floats
     xi_prior: XiPrior | None
 
@@ -71,18 +70,13 @@ class Shape:
         scales = np.exp(log_means) / stage
         position = (log_means - mean) / sd
         features = np.array([position, np.hypot(1, position)])
-        start = -features[1]
+        start = _first_curve(log_means, logs, weights)
         threshold = math.inf
-        log_excess = 0.0
         if tail_share:
-            log_threshold = _weighted_quantile(logs, weights, 1 - tail_share)
-            above = logs >= log_threshold
-            threshold = math.exp(log_threshold)
-            log_excess = np.average(logs[above], weights=weights[above]) - log_threshold
+            threshold = math.exp(_weighted_quantile(logs, weights, 1 - tail_share))
             start = np.append(start, _FIRST_XI)
-        mean_logs = _mean_logs(stage, scales, threshold, log_excess)
         grid = Grid(stage, scales, threshold, features)
-        return cls(grid, mean_logs, start, xi_prior if tail_share else None)
+        return cls(grid, start, xi_prior if tail_share else None)
 
     @cached_property
     def roughness(self) -> Floats:
@@ -92,13 +86,16 @@ class Shape:
 
     def xi(self, vectors: Floats) -> Floats:
         """Of one vector or several. It means nothing if there is no tail."""
-        softened = np.logaddexp(0.0, XI_SHARPNESS * vectors[..., -1]) / XI_SHARPNESS
+        softened = np.logaddexp(0.0, _XI_SHARPNESS * vectors[..., -1]) / _XI_SHARPNESS
         return np.maximum(softened, _LEAST_XI)
 
+    def xi_slope(self, vector: Floats) -> float:
+        """The derivative of xi in v."""
+        return float(expit(_XI_SHARPNESS * vector[-1]))
+
     def for_rows(self, vector: Floats, tilts: Floats) -> RowMixtures:
-        xi_slope = float(expit(XI_SHARPNESS * vector[-1]))
         curve = vector[: self.grid.size]
-        return RowMixtures(self.grid, curve, tilts, float(self.xi(vector)), xi_slope)
+        return RowMixtures(self.grid, curve, tilts, float(self.xi(vector)), self.xi_slope(vector))
 
     def prior_cost(self, vector: Floats) -> tuple[float, Floats, Floats]:
         gradient = np.zeros(vector.size)
@@ -107,10 +104,10 @@ class Shape:
             return 0.0, gradient, curvatures
         # The prior is a density in xi, so in v it has this factor. It also stops v from straying
         # below 0, where nothing else would bring it back.
-        xi_slope = float(expit(XI_SHARPNESS * vector[-1]))
-        cost = float(np.logaddexp(0.0, -XI_SHARPNESS * vector[-1]))
-        gradient[-1] = -XI_SHARPNESS * (1 - xi_slope)
-        curvatures[-1] = XI_SHARPNESS**2 * xi_slope * (1 - xi_slope)
+        xi_slope = self.xi_slope(vector)
+        cost = float(np.logaddexp(0.0, -_XI_SHARPNESS * vector[-1]))
+        gradient[-1] = -_XI_SHARPNESS * (1 - xi_slope)
+        curvatures[-1] = _XI_SHARPNESS**2 * xi_slope * (1 - xi_slope)
         if self.xi_prior is not None:
             xi = float(self.xi(vector))
             cost -= self.xi_prior.log_density(xi)
@@ -133,6 +130,14 @@ def _reach(rows: Rows, slopes: Floats, logs: Floats, sd: float) -> tuple[float, 
     return low, high
 
 
+def _first_curve(log_means: Floats, logs: Floats, weights: Floats) -> Floats:
+    """From a histogram on the grid. Each bin is spread over the rest, so that none is empty."""
+    edges = (log_means[1:] + log_means[:-1]) / 2
+    counts = np.bincount(np.searchsorted(edges, logs), weights, log_means.size)
+    bins = np.arange(log_means.size)
+    return np.log(_SPILL ** np.abs(bins[:, None] - bins) @ counts / counts.sum())
+
+
 def _narrowest_share(rows: Rows, deviations: Floats) -> float:
     """How the spread of the least spread rows compares with that of all, by least squares."""
     weights = rows.counts[rows.continuous]
@@ -150,11 +155,3 @@ def _weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(cumulative, level * cumulative[-1])]])
-
-
-def _mean_logs(stage: int, scales: Floats, threshold: float, log_excess: float) -> Floats:
-    """Each component's mean logarithm, where every loss in the tail counts as the tail's mean."""
-    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    amounts = np.outer(scales, gammaincinv(stage, levels))
-    capped = np.log(np.minimum(amounts, threshold)).mean(axis=1)
-    return capped + log_excess * gammaincc(stage, threshold / scales)

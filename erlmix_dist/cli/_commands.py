@@ -118,7 +118,7 @@ def _regression(options: Namespace) -> Any:
             covariates,
             options.formula,
             offset=options.offset,
-            spread={"auto": "auto", "yes": True, "no": False}[options.spread],
+            spread="auto" if options.spread == "auto" else options.spread == "yes",
             xi_penalty=options.xi_penalty,
         )
     except RowError as error:

@@ -14,7 +14,6 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._regression.result import Regression, predictor_of, rows_of
 from erlmix_dist._results.fit import Fit, require_fit
-from erlmix_dist._support import checks
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import UndefinedWarning, warn

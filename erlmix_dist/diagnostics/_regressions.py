@@ -12,13 +12,13 @@ from scipy.linalg import block_diag
 from erlmix_dist._data.observations import COLUMNS, Observations
 from erlmix_dist._model.foreign import Foreign, SciPyDensity
 from erlmix_dist._regression.coarse import coarsened
-from erlmix_dist._regression.fitting import extended, solve_scale
+from erlmix_dist._regression.fitting import extended, solve, solve_scale
 from erlmix_dist._regression.result import (
     Regression,
+    options_of,
     predictor_of,
     refitted,
     rows_of,
-    solution_of,
 )
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.terms import Terms
@@ -28,6 +28,8 @@ from erlmix_dist.diagnostics._scores import Fitted
 
 _STEP = 1e-5
 _NEGLIGIBLE = 1e-6
+# In log marginal likelihood. To test effects that chance had picked would reject too often.
+_CLEAR_EVIDENCE = 5.0
 
 
 def of_predictor(regression: Regression, data: Observations | None = None) -> Fitted:
@@ -43,7 +45,7 @@ def of_predictor(regression: Regression, data: Observations | None = None) -> Fi
 
 @dataclass(frozen=True, eq=False)
 class _CurveShape:
-    """A SciPy family as Z, with no tilts. `vector` is the logarithms of its shapes and its scale."""
+    """A SciPy family as Z, with no tilts. `vector` is the logs of its shapes and its scale."""
 
     curve: Curve
     start: Floats
@@ -117,7 +119,7 @@ def likelihood_ratio(first: Regression, second: Regression) -> LikelihoodRatio:
 
     Both are given the larger one's grid, threshold and penalties, so that the statistic measures
     the formula alone. It can therefore differ from what their own `loglik` suggest. If the terms
-    change the shape or the point masses, those effects are tested too, and count in `df`.
+    clearly change the shape or the point masses, those effects are tested too, and count in `df`.
 
     Examples
     --------
@@ -141,15 +143,17 @@ def likelihood_ratio(first: Regression, second: Regression) -> LikelihoodRatio:
             f"The formula {small.formula!r} is not nested in {large.formula!r}: the larger must "
             "have all its terms and more. Use diagnostics.compare."
         )
-    full = solution_of(large, "likelihood_ratio")
+    full = solve(many, options_of(large, many)._replace(evidence_needed=_CLEAR_EVIDENCE))
     objective = full.objective
     likelihood = full.likelihood
     _, vector, log_odds = likelihood.split(full.point)
     slopes = many.projection @ (predictor_of(small).log_scales(few) - many.offset)
     allowed = [many.projection @ few.basis.columns] * likelihood.channels
     directions = block_diag(*allowed, np.eye(vector.size + log_odds.size))
-    null = objective.maximum(likelihood.joined(slopes, vector, log_odds), directions)
-    statistic = 2 * max(null.cost - objective.cost(full.point)[0], 0.0)
-    freedom = full.parameters - objective.effective_parameters(full.point, directions).sum()
+    start = likelihood.expansion(likelihood.joined(slopes, vector, log_odds))
+    null = objective.maximum(start, directions).at
+    loss = objective.cost_at(null)[0] - objective.cost_at(full.at)[0]
+    statistic = 2 * max(float(loss), 0.0)
+    freedom = full.parameters - objective.effective_parameters(full.at, directions).sum()
     df = max(round(freedom), added_terms)
     return LikelihoodRatio(statistic, df, float(stats.chi2.sf(statistic, df)))

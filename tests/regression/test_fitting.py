@@ -100,6 +100,8 @@ def test_the_optimiser_sees_that_likelihood_and_its_gradient(regression):
         differences = [(cost(at + h)[0] - cost(at - h)[0]) / 2e-6 for h in steps]
         assert_allclose(cost(at)[1], differences, atol=1e-3)
     assert solution.likelihood.channels == 5
+    on_heap = fitted.predict({"year": 2017, "region": ["east", "north"]}).pdf(2500)
+    assert_allclose(on_heap, [0, 0.25], atol=0.02)
 
 
 def test_exponential_losses_match_lifelines_weibull_regression():
@@ -110,10 +112,12 @@ def test_exponential_losses_match_lifelines_weibull_regression():
     data = ed.Observations(rows.loss, censored=~rows.seen, lower=rows.lower)
     ours = em.fit_regression(data, rows, "x").coefficients.loc["x"]
     theirs = lifelines.WeibullAFTFitter().fit(rows, "loss", "seen", entry_col="lower", formula="x")
-    # For an exponential, the effect on the scale is that on the hazard.
+    # For an exponential, the effect on the scale is that on the hazard. Our shape is freer than a
+    # Weibull, so the two estimates differ by a part of their error.
     estimate, rho = theirs.params_["lambda_", "x"], np.exp(theirs.params_["rho_", "Intercept"])
-    assert ours.estimate == pytest.approx(rho * estimate, abs=ours.se / 4)
-    assert ours.se == pytest.approx(rows.seen.sum() ** -0.5 / rows.x[rows.seen].std(), rel=0.1)
+    assert ours.estimate == pytest.approx(rho * estimate, abs=ours.se / 2)
+    error_if_shape_known = rows.seen.sum() ** -0.5 / rows.x[rows.seen].std()
+    assert 1 < ours.se / error_if_shape_known < 1.2
 
 
 def test_units_codings_and_frames_do_not_matter():

@@ -1,4 +1,4 @@
-"""A log density that NumPy code already computes with its gradient, as a PyTensor Op."""
+"""A function that NumPy code already computes with its gradient, as a PyTensor Op."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ _SCALAR = numba.types.Array(numba.float64, 0, "C")
 _VECTOR = numba.types.Array(numba.float64, 1, "C")
 
 
-class LogDensity(PortableOp):
+class WithGradient(PortableOp):
     """Its outputs are the value at a vector, and the gradient there. Use the first."""
 
     def __init__(self, function: Callable[[Floats], tuple[float, Floats]]) -> None:
@@ -38,12 +38,12 @@ class LogDensity(PortableOp):
 
     def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         if not isinstance(cotangents[1].type, DisconnectedType):
-            raise NotImplementedError("This log density has no second derivatives.")
+            raise NotImplementedError("This function has no second derivatives.")
         return [cotangents[0] * outputs[1]]
 
 
-@register_funcify_and_cache_key(LogDensity)
-def _compiled(op: LogDensity, node: Any = None, **_: Any) -> tuple[Any, None]:
+@register_funcify_and_cache_key(WithGradient)
+def _compiled(op: WithGradient, node: Any = None, **_: Any) -> tuple[Any, None]:
     """Compiled code steps out to Python for it. It holds data, so it has no key in the cache."""
 
     def evaluate(point: Floats) -> tuple[Floats, Floats]:

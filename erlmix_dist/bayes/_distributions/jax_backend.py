@@ -9,7 +9,7 @@ from pytensor.compile import optdb
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from erlmix_dist.bayes._distributions import stock
-from erlmix_dist.bayes._distributions.callback import LogDensity
+from erlmix_dist.bayes._distributions.callback import WithGradient
 from erlmix_dist.bayes._distributions.ops import LogTerms, PullBack, Quantiles
 
 
@@ -36,13 +36,13 @@ def _teach_jax_quantiles() -> None:
 
 
 @functools.cache
-def _teach_jax_log_density() -> None:
+def _teach_jax_callback() -> None:
     """JAX calls back for the value and the gradient, and is told how the one follows the other."""
     import jax
     from pytensor.link.jax.dispatch import jax_funcify
 
-    @jax_funcify.register(LogDensity)
-    def convert(op: LogDensity, **_: Any) -> Any:
+    @jax_funcify.register(WithGradient)
+    def convert(op: WithGradient, **_: Any) -> Any:
         def evaluate(point: Any) -> Any:
             found = op.evaluate(np.array(point, np.float64))
             return tuple(part.astype(point.dtype) for part in found)
@@ -53,17 +53,17 @@ def _teach_jax_log_density() -> None:
             return jax.pure_callback(evaluate, shapes, point, vmap_method="sequential")
 
         @call.defjvp
-        def _(points: Any, tangents: Any) -> Any:
+        def along(points: Any, tangents: Any) -> Any:
             value, gradient = call(points[0])
             return (value, gradient), (gradient @ tangents[0], jax.numpy.zeros_like(gradient))
 
         return call
 
 
-@node_rewriter([LogTerms, PullBack, Quantiles, LogDensity])
+@node_rewriter([LogTerms, PullBack, Quantiles, WithGradient])
 def _for_jax(fgraph: Any, node: Any) -> list[Any] | None:
-    if isinstance(node.op, LogDensity):
-        _teach_jax_log_density()
+    if isinstance(node.op, WithGradient):
+        _teach_jax_callback()
         return None
     if isinstance(node.op, Quantiles):
         _teach_jax_quantiles()

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from erlmix_dist._regression.estimates import predictor_at, shape_of
-from erlmix_dist._regression.fitting import Solution
+from erlmix_dist._regression.estimates import predictor_at
 from erlmix_dist._regression.mixtures import Grid
-from erlmix_dist._regression.objective import inverse_root
+from erlmix_dist._regression.objective import Objective, inverse_root
 from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._regression.result import (
     Regression,
@@ -26,15 +23,14 @@ from erlmix_dist._regression.result import (
     solution_of,
     to_json,
 )
-from erlmix_dist._regression.shape import XI_SHARPNESS
 from erlmix_dist._support.types import Floats
-from erlmix_dist._support.warnings import UndefinedWarning, warn
 from erlmix_dist.bayes import _compat
-from erlmix_dist.bayes._distributions.callback import LogDensity
-from erlmix_dist.bayes._distributions.ops import Tensor, as_float
+from erlmix_dist.bayes._distributions.callback import WithGradient
+from erlmix_dist.bayes._distributions.ops import as_float
 from erlmix_dist.bayes._workflow.groups import GROUP, from_group, to_group
-from erlmix_dist.bayes._workflow.model import XI_SD, Priors
+from erlmix_dist.bayes._workflow.model import Priors
 from erlmix_dist.bayes._workflow.netcdf import VERSION, check_version, write
+from erlmix_dist.bayes._workflow.regression_priors import RegressionPriors
 
 FREE = "standardised"
 _DRAWS = ("chain", "draw")
@@ -43,7 +39,6 @@ _SPREAD_DIMS = {
     "tilts": ("term", "tilt"),
     "shifts": ("term",),
 }
-_NEGLIGIBLE = 1e-9
 
 
 class RegressionPosterior(RegressionDraws):
@@ -127,55 +122,6 @@ def _group_of(predictor: Predictor, draws: xr.Dataset) -> xr.Dataset:
     return group
 
 
-def _effects(solution: Solution, point: Tensor) -> Tensor:
-    """Each term's effect on the mean of the log loss, as `predictor_at` has it."""
-    likelihood = solution.likelihood
-    rows = likelihood.rows
-    slopes = point[: likelihood.slope_count].reshape((likelihood.channels, rows.basis.size))
-    on_mean_log = slopes[0]
-    if likelihood.tilts:
-        shape = shape_of(solution)
-        curve = point[likelihood.slope_count : likelihood.slope_count + shape.grid.size]
-        tilts = pt.dot(rows.basis.columns, slopes[1 : 1 + likelihood.tilts].T)
-        weights = pt.special.softmax(curve + pt.dot(tilts, shape.grid.features), axis=1)
-        on_mean_log += pt.dot(rows.projection, pt.dot(weights, shape.mean_logs))
-    return pt.dot(rows.basis.to_coefficients, on_mean_log)
-
-
-def _users_priors(solution: Solution, point: Tensor, priors: Mapping[str, Any]) -> Tensor:
-    """The log density that they add to the fit's own penalties."""
-    likelihood = solution.likelihood
-    rows = likelihood.rows
-    shape = shape_of(solution)
-    effects = _effects(solution, point)
-    is_slope = np.abs(rows.basis.constant) < _NEGLIGIBLE
-    values = {name: effects[i] for i, name in enumerate(rows.design.names) if is_slope[i]}
-    total = as_float(0.0)
-    if shape.grid.has_tail:
-        v = point[likelihood.slope_count + shape.grid.size]
-        values["xi"] = pt.softplus(XI_SHARPNESS * v) / XI_SHARPNESS
-        if shape.xi_prior is None:
-            priors = {"xi": pm.Normal.dist(0.0, XI_SD), **priors}
-        elif "xi" in priors:
-            total -= shape.xi_prior.log_density(values["xi"])
-    if unknown := priors.keys() - values.keys():
-        raise ValueError(
-            f"This regression takes no prior on {sorted(unknown)}. It takes one on {list(values)}."
-        )
-    return total + sum(pm.logp(prior, values[name]) for name, prior in priors.items())
-
-
-def _warn_of_unidentified(regression: Regression, priors: Mapping[str, Any]) -> None:
-    table = regression.coefficients
-    terms = table.index[np.isinf(table.se)].difference([*priors, "Intercept"])
-    if len(terms):
-        warn(
-            f"The data cannot identify {', '.join(terms)}, so their draws show the penalties and "
-            "not the data. Give them priors of your own.",
-            UndefinedWarning,
-        )
-
-
 class RegressionModel:
     """The PyMC model, whose log density is the fit's own penalised log-likelihood.
 
@@ -186,20 +132,22 @@ class RegressionModel:
     def __init__(self, regression: Regression, priors: Priors) -> None:
         self.regression = regression
         self._solution = solution = solution_of(regression, "bayes.sample")
-        self._axes = inverse_root(solution.objective.rough_curvature(solution.point))
-        _warn_of_unidentified(regression, priors or {})
+        users_priors = RegressionPriors(solution, priors or {})
+        users_priors.warn_of_unidentified(regression)
+        self._centre, curvature = users_priors.approximation()
+        self._axes = inverse_root(curvature)
         with pm.Model() as self.model:
             free = as_float(pm.Flat(FREE, shape=solution.point.size))
-            standardised = _Standardised(solution, self._axes)
-            pm.Potential("penalised_likelihood", LogDensity(standardised)(free)[0])
-            point = solution.point + pt.dot(self._axes, free)
-            pm.Potential("prior", _users_priors(solution, point, priors or {}))
+            standardised = partial(_log_density, solution.objective, self._centre, self._axes)
+            pm.Potential("penalised_likelihood", WithGradient(standardised)(free)[0])
+            point = self._centre + pt.dot(self._axes, free)
+            pm.Potential("prior", users_priors.log_density(point))
         self.start = {FREE: np.zeros(solution.point.size)}
 
     def posterior(self, groups: dict[str, xr.Dataset]) -> RegressionPosterior:
         """From the sampler's groups."""
         draws = groups["posterior"]
-        points = self._solution.point + _flat(draws[FREE]) @ self._axes.T
+        points = self._centre + _flat(draws[FREE]) @ self._axes.T
         predictor = predictor_at(self._solution, points)
         group = _group_of(predictor, draws)
         group.attrs |= {"format_version": VERSION, "regression": to_json(self.regression)}
@@ -213,13 +161,9 @@ class RegressionModel:
         return RegressionPosterior(idata, self.regression)
 
 
-class _Standardised:
-    """The log density and its gradient, by steps along some axes from the maximum."""
-
-    def __init__(self, solution: Solution, axes: Floats) -> None:
-        self._solution = solution
-        self._axes = axes
-
-    def __call__(self, steps: Floats) -> tuple[float, Floats]:
-        cost, gradient = self._solution.objective.cost(self._solution.point + self._axes @ steps)
-        return -cost, -gradient @ self._axes
+def _log_density(
+    objective: Objective, centre: Floats, axes: Floats, steps: Floats
+) -> tuple[float, Floats]:
+    """With its gradient, at these steps along the axes."""
+    cost, gradient = objective.cost(centre + axes @ steps)
+    return -cost, -gradient @ axes

@@ -33,9 +33,11 @@ def recorded(kind, rng):
 
 @pytest.mark.parametrize("kind", ["exact", "limits", "rounded"])
 def test_the_check_of_the_tail_passes_the_truth_and_fails_a_wrong_one(kind):
-    for seed in range(15):
-        data = recorded(kind, np.random.default_rng(seed))
-        check_largest_losses(model_of(splice()), data, "")
+    with silence() as false_alarms:
+        for seed in range(60):
+            data = recorded(kind, np.random.default_rng(seed))
+            check_largest_losses(model_of(splice()), data, "")
+    assert stats.binom.sf(len(false_alarms) - 1, 60, 0.03) > 0.05
     for xi, effect in ((0.9, "overprices"), (0.1, "underprices")):
         with pytest.warns(ed.TailWarning, match=effect):
             check_largest_losses(model_of(splice(xi=xi)), data, "")
