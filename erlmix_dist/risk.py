@@ -25,8 +25,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from erlmix_dist._data.observations import Observations
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.priceable import Priceable
-from erlmix_dist._results.draws import Draws, rows_in, with_intervals
+from erlmix_dist._results.draws import (
+    Draws,
+    coords_of,
+    estimate_of,
+    labelled,
+    rows_in,
+    sizes_of,
+    with_intervals,
+)
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks
@@ -216,7 +225,7 @@ def table(
         return {"VaR": var, "TVaR": pricer.tail_value_at_risk(levels, var)}
 
     frame = _frame(model, compute, interval, pd.Index(levels, name="p"))
-    if isinstance(model, Draws) and (share := model._priceable().infinite_share(1)):
+    if isinstance(model, Draws) and (share := inner_model(model).infinite_share(1)):
         frame["infinite_share"] = share
     return frame
 
@@ -347,8 +356,8 @@ def _frame(
         pairs = pd.DataFrame(dict([rows])).merge(index.to_frame(index=False), how="cross")
         index = pd.MultiIndex.from_frame(pairs)
     columns = {name: values.reshape(-1, len(index)) for name, values in compute(pricer).items()}
-    if isinstance(model, Draws) and "draw" in model._coords():
-        own = {} if (estimate := model._estimate()) is None else compute(Pricer(estimate))
+    if isinstance(model, Draws) and "draw" in coords_of(model):
+        own = {} if (estimate := estimate_of(model)) is None else compute(Pricer(estimate))
         columns = with_intervals(columns, own, interval)
     pricer.report()
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
@@ -357,7 +366,7 @@ def _frame(
 def _rates(model: Draws | Model, rate: Numbers) -> Floats:
     """With shape (draws, 1), or (1, 1)."""
     rates = checks.floats("rate", rate)
-    shape = tuple(model._sizes().values()) if isinstance(model, Draws) else ()
+    shape = tuple(sizes_of(model).values()) if isinstance(model, Draws) else ()
     if rates.shape not in ((), shape):
         raise ValueError(
             f"rate must be one number, or one for each draw, not of shape {rates.shape}."
@@ -408,7 +417,7 @@ def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any
     arguments = {key: check.get(key, partial(_amounts, key))(given[key]) for key in given}
     pricer, rows = Pricer(model), rows_in(model)
     by_row = {
-        key: np.tile(arguments.pop(key), len(model._priceable()) // len(given[key]))[:, None]
+        key: np.tile(arguments.pop(key), len(inner_model(model)) // len(given[key]))[:, None]
         for key in given
         if _by_row(key, given[key], rows)
     }
@@ -418,7 +427,7 @@ def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any
         shapes = " and ".join(f"{key} {array.shape}" for key, array in arguments.items())
         raise ValueError(f"The shapes of {shapes} do not broadcast.") from None
     points = max((array.size for array in arrays.values()), default=1)
-    if rows and points * len(model._priceable()) > _MAX_VALUES:
+    if rows and points * len(inner_model(model)) > _MAX_VALUES:
         raise ValueError(
             f"Each row would be priced at all {points:,} amounts, which passes the limit of "
             f"{_MAX_VALUES:,} values. For one amount for each row, pass a pandas Series."
@@ -426,5 +435,5 @@ def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any
     values = compute(pricer, **by_row, **{key: array.ravel() for key, array in arrays.items()})
     pricer.report()
     if isinstance(model, Draws):
-        return model._label(name, values, arrays)
+        return labelled(model, name, values, arrays)
     return values.reshape(next(iter(arrays.values())).shape)[()]

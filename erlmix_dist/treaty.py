@@ -11,8 +11,9 @@ import numpy as np
 from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.base import any_model_of
 from erlmix_dist._distributions.total import Total
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.survival_table import SurvivalTable
-from erlmix_dist._results.draws import Draws, with_intervals
+from erlmix_dist._results.draws import Draws, coords_of, estimate_of, labelled, with_intervals
 from erlmix_dist._results.fit import require_fit
 from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks, html
@@ -72,7 +73,7 @@ class Annual:
             return Total(compute(self._first))
         tables = Tables([compute(year) for year in self._tracked(compute.__name__.capitalize())])
         centre = None if self._centre is None else Total(compute(self._centre))
-        return Totals(tables, self._source._coords(), centre)
+        return Totals(tables, coords_of(self._source), centre)
 
     @cached_property
     def gross(self) -> Total | Totals:
@@ -91,7 +92,7 @@ class Annual:
         return net if any(layer.limit == np.inf for layer in self.layers) else self._cautioned(net)
 
     def _cautioned(self, part: Total | Totals) -> Total | Totals:
-        total = models_in(part)[0] if isinstance(part, Totals) else part._priceable()
+        total = models_in(part)[0] if isinstance(part, Totals) else inner_model(part)
         caution_on_total(self._source, self._first.count, self._first.model, total)
         return part
 
@@ -156,7 +157,7 @@ def annual(
     """
     tower, each = tower_of(layers), []
     if isinstance(model, Draws):
-        (counts, own_count), own = counts_for(count, model), any_model_of(model._estimate())
+        (counts, own_count), own = counts_for(count, model), any_model_of(estimate_of(model))
         effort = Effort(accuracy(rtol, RTOL_OF_DRAWS), _YEARS_OF_A_DRAW)
         each = [
             TowerYear(*pair, tower, effort) for pair in zip(counts, models_in(model), strict=True)
@@ -227,7 +228,7 @@ def yearly_rate(
         )
     elif not isinstance(data, Observations):
         raise TypeError(f"data must be Observations, not {type(data).__name__}.")
-    priced = model._priceable() if isinstance(model, Draws) else model_in("model", model)
+    priced = inner_model(model) if isinstance(model, Draws) else model_in("model", model)
     rate = merged_rows(data).complete_size(priced)[:, None] / years
     if (rate * years >= 1e100).any():
         raise ValueError("The model gives no probability to the window of some row of the data.")
@@ -239,4 +240,4 @@ def yearly_rate(
             )
         rate = rate * pricer.survival(level)
         pricer.report()
-    return model._label("yearly_rate", rate, {}) if isinstance(model, Draws) else rate.item()
+    return labelled(model, "yearly_rate", rate, {}) if isinstance(model, Draws) else rate.item()

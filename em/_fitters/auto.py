@@ -22,11 +22,11 @@ from erlmix_dist.em._fitters.misfit import report_tail
 from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     Solution,
-    choose_places,
+    choose_mass_amounts,
     describe_cap,
     new_settings,
-    remodelled,
     solve_rows,
+    with_model,
 )
 from erlmix_dist.em._search.ties import resolution_floor
 
@@ -68,7 +68,7 @@ def fit_auto(
     """
     xi_penalty = checked_xi_penalty(xi_penalty)
     data = as_observations(data, lower, upper)
-    places = choose_places(data, "auto", separate=True)
+    places = choose_mass_amounts(data, "auto", separate=True)
     return fit_automatically(data, xi_penalty, places=places)
 
 
@@ -96,13 +96,13 @@ def fit_automatically(
         return replace(solution, theta_floor=floor, notes=notes)
 
     solution = solve_rows(data, places, solve, separate=True)
-    solution = remodelled(solution, solution.model, merged)  # the search read ties as rounding
+    solution = with_model(solution, solution.model, merged)  # the search read ties as rounding
     report_tail(solution.model)
     solution = replace(solution, notes=(*notes_on_masses(merged, solution.model), *solution.notes))
     settings = {
         "xi_penalty": xi_penalty,
         "theta_floor": solution.theta_floor,
-        **new_settings(separate=False, places=solution.model.places),
+        **new_settings(separate=False, places=solution.model.mass_amounts),
     }
     return make_fit("fit_auto", data, solution, settings, "aic")
 
@@ -156,7 +156,7 @@ def _report_prior(choice: TailChoice, prior: XiPrior | None) -> list[str]:
 
 def notes_on_masses(merged: MergedRows, model: LossModel) -> list[str]:
     """Why there are point masses, for a summary."""
-    places, notes = model.places, []
+    places, notes = model.mass_amounts, []
     if 0 in places:
         notes.append("Zeros are a point mass, because a density gives them no probability.")
     if heaps := np.count_nonzero(places):

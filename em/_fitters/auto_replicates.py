@@ -35,7 +35,7 @@ from erlmix_dist.em._search.selection import make_optimiser
 class AutomaticSearch:
     """What `fit_auto` found on the original rows."""
 
-    places: Floats
+    mass_amounts: Floats
     theta_floor: float
     separate: bool
     mixtures: tuple[Candidate, ...]  # one of each order
@@ -46,16 +46,16 @@ class AutomaticSearch:
     def of(cls, fit: Fit, merged: MergedRows) -> AutomaticSearch:
         """A fit keeps only its result, so the search is made once more."""
         origin = provenance(fit)
-        places = model_of(fit.dist).places
+        mass_amounts = model_of(fit.dist).mass_amounts
         with silence():
             choice, _, _ = fit_beside_masses(
                 merged,
-                places,
+                mass_amounts,
                 lambda rows: search_automatically(rows, origin.xi_prior, origin.theta_floor),
                 lambda found: found.chosen.model.continuous,
             )
         return cls(
-            places=places,
+            mass_amounts=mass_amounts,
             theta_floor=origin.theta_floor,
             separate=choice.mixture.model.separate or choice.mixture.model.order == 1,
             mixtures=choice.mixture.orders,
@@ -87,7 +87,7 @@ class AutomaticSearch:
         start = self._draw_mixture(rng)
         (model, converged), masses, settled = fit_beside_masses(
             resample,
-            self.places,
+            self.mass_amounts,
             lambda rows: self._refit(rows, start, gpd),
             lambda found: found[0].continuous,
         )

@@ -13,12 +13,12 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.logs import log
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.xi_prior import USUAL_PRIOR, XiPrior
+from erlmix_dist._results.alternatives import threshold_weights
 from erlmix_dist._results.provenance import Record
-from erlmix_dist._results.rivals import threshold_weights
 from erlmix_dist.em._engine.tail_posterior import TailPosterior
 from erlmix_dist.em._fitters.auto_mixture import penalised_aic
 from erlmix_dist.em._fitters.solution import Solution
-from erlmix_dist.em._search.at_threshold import AtThreshold, Form
+from erlmix_dist.em._search.at_threshold import AtThreshold, SpliceKind
 from erlmix_dist.em._search.joining import Gpd, join_tail, nodes_for
 from erlmix_dist.em._search.stable import Exceedances, StableThreshold, stable_threshold
 
@@ -88,7 +88,9 @@ class _Tails:
     @cached_property
     def every_loss(self) -> Exceedances:
         """The exceedances of the window's lower end."""
-        return Exceedances.of(AtThreshold(self.merged, self.merged.lower, Form()), self.merged)
+        return Exceedances.of(
+            AtThreshold(self.merged, self.merged.lower, SpliceKind()), self.merged
+        )
 
     @cached_property
     def _offset(self) -> float:

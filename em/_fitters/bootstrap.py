@@ -15,7 +15,7 @@ from erlmix_dist._data.observations import Observations, merged_rows, recounted
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.cautions import Reach
+from erlmix_dist._results.cautions import Reach, caution_on
 from erlmix_dist._results.draws import Draws
 from erlmix_dist._results.fit import Fit, modelled_rows, recipe_of, require_fit
 from erlmix_dist._results.views import draws_view
@@ -79,7 +79,7 @@ class Bootstrap(Draws):
         return self.fit.dist
 
     def _caution(self, reach: Reach) -> str | None:
-        return self.fit._caution(reach)
+        return caution_on(self.fit, reach)
 
 
 def _resample(data: Observations, rng: np.random.Generator) -> Observations:

@@ -42,7 +42,7 @@ class _Misfit(NamedTuple):
 def check_largest_losses(model: LossModel, data: Observations, remedy: str) -> None:
     """Warn, with both figures, if the largest losses differ from the fit in number and in cost."""
     merged = merged_rows(data)
-    rows = merged.without(model.places)
+    rows = merged.without(model.mass_amounts)
     if (rows.windows.right < rows.upper).any():  # the hazard does not allow for such truncation
         return
     for misfit in sorted(_misfits(model, rows)):

@@ -31,7 +31,7 @@ from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     PointMassChoice,
     Solution,
-    choose_places,
+    choose_mass_amounts,
     is_separate,
     new_settings,
     solve_rows,
@@ -95,7 +95,7 @@ def fit(
     """
     criterion = checks.choice("criterion", criterion, ("bic", "aic"))
     data, separate = as_observations(data, lower, upper), is_separate(scales)
-    places = choose_places(data, point_masses, separate=separate)
+    places = choose_mass_amounts(data, point_masses, separate=separate)
     return fit_mixture(data, criterion, order, lam, None, separate, places)
 
 
@@ -135,7 +135,7 @@ def fit_mixture(
         "order": None if order is None else int(order),
         "theta_floor": solution.theta_floor,
         "lam": None if lam is None else float(lam),
-        **new_settings(separate, solution.model.places),
+        **new_settings(separate, solution.model.mass_amounts),
     }
     result = make_fit("fit", data, solution, settings, criterion)
     if order is None and lam is None:
@@ -217,7 +217,7 @@ def refit(
         data = as_observations(data, dist.lower, dist.upper)
     lam, tol = check_lam(lam), checks.positive("tol", tol)
     max_iter, model = checks.whole("max_iter", max_iter), model_of(dist)
-    refuse_zeros(data, model.places)
+    refuse_zeros(data, model.mass_amounts)
 
     def solve(merged: MergedRows) -> Solution:
         check_identified(merged)
@@ -238,7 +238,7 @@ def refit(
         fitted = mixture.model(merged.lower, merged.upper)
         return Solution(fitted, mixture.converged, np.concatenate(runs), path, lam)
 
-    solution = with_point_masses(merged_rows(data), model.places, solve)
+    solution = with_point_masses(merged_rows(data), model.mass_amounts, solve)
     return make_fit("refit", data, solution, {"lam": lam, "tol": tol, "max_iter": max_iter})
 
 

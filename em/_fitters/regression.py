@@ -31,7 +31,7 @@ from erlmix_dist.em._fitters.auto import notes_on_masses
 from erlmix_dist.em._fitters.auto_tail import probability_of_light_tail
 from erlmix_dist.em._fitters.misfit import report_tail
 from erlmix_dist.em._fitters.reporting import check_identified, data_reach
-from erlmix_dist.em._fitters.solution import choose_places
+from erlmix_dist.em._fitters.solution import choose_mass_amounts
 from erlmix_dist.em._search.stable import stable_threshold
 
 _UNTESTED_TAIL = 0.25  # the share of the losses, where too few are known to choose a threshold
@@ -86,7 +86,7 @@ def fit_regression(
     with overheard() as heard:
         design = Design.learn(formula, covariates, offset)
         numbers = None if isinstance(offset, str) else offset
-        rows = Rows.of(data, design, covariates, numbers, choose_places(data, "auto"))
+        rows = Rows.of(data, design, covariates, numbers, choose_mass_amounts(data, "auto"))
         check_identified(merged_rows(data))
         rows.refuse_heap_on_upper()
         _refuse_wild_offset(rows)

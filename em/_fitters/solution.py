@@ -52,7 +52,7 @@ class Solution:
     def parameters(self) -> int:
         model = self.model
         body = body_parameters(model.order, model.separate) if model.lower < model.cut else 0
-        return body + self.more_parameters + model.places.size
+        return body + self.more_parameters + model.mass_amounts.size
 
 
 def is_separate(scales: str) -> bool:
@@ -66,7 +66,7 @@ def new_settings(separate: bool, places: Floats) -> Record:
     return scales | ({"places": tuple(places.tolist())} if places.size else {})
 
 
-def choose_places(
+def choose_mass_amounts(
     data: Observations, point_masses: PointMassChoice, *, separate: bool = False
 ) -> Floats:
     """Where the user's choice puts point masses, checked. `separate` is as for `solve_rows`."""
@@ -126,7 +126,7 @@ def solve_rows(
         return with_point_masses(merged_rows(data), places, solve)
     solution = with_point_masses(merged_rows(heaps.others(places)), places, solve)
     solution = replace(solution, notes=(*heaps.report(places), *solution.notes))
-    return remodelled(solution, solution.model, merged_rows(data))
+    return with_model(solution, solution.model, merged_rows(data))
 
 
 def with_point_masses(
@@ -139,10 +139,10 @@ def with_point_masses(
     if masses is None:
         return solution
     solution = replace(solution, converged=solution.converged and settled)
-    return remodelled(solution, replace(solution.model, masses=masses), merged)
+    return with_model(solution, replace(solution.model, masses=masses), merged)
 
 
-def remodelled(
+def with_model(
     solution: Solution, model: LossModel, merged: MergedRows, more_parameters: int = 0
 ) -> Solution:
     """The solution with parts added to its model. The search did not see them, so its path and

@@ -19,12 +19,12 @@ from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import (
     PointMassChoice,
     Solution,
-    choose_places,
+    choose_mass_amounts,
     is_separate,
     new_settings,
     solve_rows,
 )
-from erlmix_dist.em._search.at_threshold import AtThreshold, Form, Splice
+from erlmix_dist.em._search.at_threshold import AtThreshold, Splice, SpliceKind
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.scan import Scan
 from erlmix_dist.em._search.selection import LIMITS, choose_floor, finish, make_objective
@@ -78,7 +78,7 @@ def fit_splice(
     else:
         threshold = checks.number("threshold", threshold)
     data, separate = as_observations(data, lower, upper), is_separate(scales)
-    places = choose_places(data, point_masses, separate=separate)
+    places = choose_mass_amounts(data, point_masses, separate=separate)
     merged = merged_rows(data)
     if not isinstance(threshold, str):  # a loss or a bound that it equals but for rounding is on it
         for amounts in (merged.values, merged.windows.left, np.unique(merged.intervals.right)):
@@ -96,7 +96,7 @@ def fit_spliced(
     places: Sequence[float] | Floats = (),
 ) -> Fit:
     """`fit_splice`. A bootstrap passes the original floor and places, as resampling makes ties."""
-    form = Form(tail == "pareto", separate)
+    form = SpliceKind(tail == "pareto", separate)
     solution = solve_rows(
         data,
         places,
@@ -107,7 +107,7 @@ def fit_spliced(
     settings = {"threshold": threshold, "tail": tail, "criterion": criterion}
     settings |= {
         "theta_floor": solution.theta_floor,
-        **new_settings(separate, solution.model.places),
+        **new_settings(separate, solution.model.mass_amounts),
     }
     result = make_fit("fit_splice", data, solution, settings, criterion)
     if threshold != result.dist.lower:
@@ -119,7 +119,7 @@ def fit_spliced(
 def _solve(
     merged: MergedRows,
     threshold: float | str,
-    form: Form,
+    form: SpliceKind,
     criterion: str,
     theta_floor: float | None,
 ) -> Solution:
@@ -186,7 +186,7 @@ def _solve_at(
     return solution, splice
 
 
-def solve_tail_alone(merged: MergedRows, form: Form) -> Solution:
+def solve_tail_alone(merged: MergedRows, form: SpliceKind) -> Solution:
     """A plain GPD or Pareto from `lower` up. Its one Erlang component holds no probability."""
     problem = AtThreshold(merged, merged.lower, form, accuracy=FINE)
     tail = (merged.lower, 1.0, problem.xi, problem.sigma)

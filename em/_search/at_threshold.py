@@ -27,7 +27,7 @@ from erlmix_dist.em._search.selection import Selection, make_optimiser, select
 
 
 @dataclass(frozen=True)
-class Form:
+class SpliceKind:
     """The kind of splice to fit."""
 
     pareto: bool = False
@@ -67,7 +67,7 @@ class AtThreshold:
         self,
         merged: MergedRows,
         threshold: float,
-        form: Form,
+        form: SpliceKind,
         near: Splice | None = None,
         accuracy: float = SEARCH,
         whole: LossModel | None = None,

@@ -1,6 +1,6 @@
 """Point masses beside any continuous fit, on every kind of data.
 
-An exact loss on one of the places is that point mass's own. An interval that holds a place is only
+An exact loss on a point mass is that mass's own. An interval that holds a point mass is only
 partly the continuous part's, and so is a window. Giving each such row that share of its count
 leaves the likelihood's gradient as it is, so the continuous fit needs to know nothing of them.
 """
@@ -26,31 +26,38 @@ _ROUNDS = 6
 
 
 class MassProblem:
-    """The data, split between these places and the continuous part."""
+    """The data, split between these mass_amounts and the continuous part."""
 
-    def __init__(self, merged: MergedRows, places: Floats) -> None:
-        spans, windows, places = merged.intervals, merged.windows, onto(places, merged.values)
-        # Each span holds the places first:stop. A window also holds its left end.
+    def __init__(self, merged: MergedRows, mass_amounts: Floats) -> None:
+        spans, windows, mass_amounts = (
+            merged.intervals,
+            merged.windows,
+            onto(mass_amounts, merged.values),
+        )
+        # Each span holds the mass_amounts first:stop. A window also holds its left end.
         self._first = np.r_[
-            np.searchsorted(places, spans.left, "right"), np.searchsorted(places, windows.left)
+            np.searchsorted(mass_amounts, spans.left, "right"),
+            np.searchsorted(mass_amounts, windows.left),
         ]
         self._signed = merged.signed_spans()
-        self._stop = np.searchsorted(places, self._signed.right, "right")
-        on_place = np.isin(merged.values, places)
-        self.merged, self.places = merged, places
-        self._counts = np.zeros(places.size)
-        self._counts[np.searchsorted(places, merged.values[on_place])] = merged.counts[on_place]
-        self._exact = merged.without(places)
-        self.shared = merged.shares_with(places)
+        self._stop = np.searchsorted(mass_amounts, self._signed.right, "right")
+        on_place = np.isin(merged.values, mass_amounts)
+        self.merged, self.mass_amounts = merged, mass_amounts
+        self._counts = np.zeros(mass_amounts.size)
+        self._counts[np.searchsorted(mass_amounts, merged.values[on_place])] = merged.counts[
+            on_place
+        ]
+        self._exact = merged.without(mass_amounts)
+        self.shared = merged.shares_with(mass_amounts)
 
     def _spread(self, weights: Floats) -> Floats:
         """For each place, the sum of these weights over the spans that hold it."""
-        size = self.places.size + 1
+        size = self.mass_amounts.size + 1
         ends = np.bincount(self._first, weights, size) - np.bincount(self._stop, weights, size)
         return np.cumsum(ends)[:-1]
 
     def supported(self) -> np.ndarray:
-        """Which places any loss could be on."""
+        """Which mass_amounts any loss could be on."""
         return self._counts + self._spread(np.maximum(self._signed.counts, 0.0)) > 0
 
     def solve(self, density: Density | None) -> tuple[PointMasses | None, MergedRows]:
@@ -80,7 +87,7 @@ class MassProblem:
         exposure = counts[cut:] * ((exact + spans.counts.sum()) / counts[cut:].sum())
         windows_left = Spans(self.merged.windows.left, self.merged.windows.right, exposure)
         rows = replace(self._exact, intervals=spans, windows=windows_left)
-        return PointMasses.of(1, self.places, np.log(masses), math.log(rest)), rows
+        return PointMasses.of(1, self.mass_amounts, np.log(masses), math.log(rest)), rows
 
     def _rough_density(self) -> Density:
         """A lognormal about where the other losses are. It cannot follow a heap."""
@@ -111,19 +118,19 @@ class MassProblem:
 
 def fit_beside_masses(
     merged: MergedRows,
-    places: Floats,
+    mass_amounts: Floats,
     fit: Callable[[MergedRows], T],
     density_of: Callable[[T], Density],
 ) -> tuple[T, PointMasses | None, bool]:
-    """What `fit` makes of the losses off these places, the masses, and whether the two settled.
+    """What `fit` makes of the losses off these amounts, the masses, and whether the two settled.
 
     A place that no loss can be on is left out, since a resample may lack some.
     """
-    if places.size:
-        places = places[MassProblem(merged, places).supported()]
-    if places.size == 0:
+    if mass_amounts.size:
+        mass_amounts = mass_amounts[MassProblem(merged, mass_amounts).supported()]
+    if mass_amounts.size == 0:
         return fit(merged), None, True
-    return MassProblem(merged, places).alternate(fit, density_of)
+    return MassProblem(merged, mass_amounts).alternate(fit, density_of)
 
 
 def _moved(before: MergedRows, after: MergedRows) -> float:

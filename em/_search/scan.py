@@ -6,7 +6,7 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.provenance import Record
 from erlmix_dist._support.types import Floats
-from erlmix_dist.em._search.at_threshold import AtThreshold, Form, Splice
+from erlmix_dist.em._search.at_threshold import AtThreshold, Splice, SpliceKind
 from erlmix_dist.em._search.objective import Objective, record
 
 PROFILE_LEVEL = 0.995
@@ -24,7 +24,7 @@ class Scan:
         self,
         merged: MergedRows,
         objective: Objective,
-        form: Form,
+        form: SpliceKind,
         thresholds: Floats,
     ) -> None:
         self.merged, self.objective, self.form = merged, objective, form

@@ -15,14 +15,14 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.provenance import Record
 from erlmix_dist._support.types import Floats, Ints
 from erlmix_dist.em._engine.tail import TailData
-from erlmix_dist.em._search.at_threshold import AtThreshold, Form
+from erlmix_dist.em._search.at_threshold import AtThreshold, SpliceKind
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.selection import make_optimiser, select
 from erlmix_dist.em._search.thresholds import MIN_EXCEEDANCES, count_above, has_body
 
 # The numbers of exceedances that may be tried, descending. They do not depend on the sample's size,
 # so that a small loss has no say in them. About ten fall in the range for any one sample.
-_TAIL_SIZES: Floats = np.round(MIN_EXCEEDANCES ** (1.055 ** np.arange(48)))[::-1]
+_TAIL_SIZES = np.round(MIN_EXCEEDANCES ** (1.055 ** np.arange(48.0)))[::-1]
 
 # A threshold counts in full if it leaves from sqrt(n) to n ** 0.75 losses above it, and fades out
 # beyond those. So the tail's share falls as the sample grows, and its bias with it.
@@ -226,7 +226,7 @@ def stable_threshold(
     candidates = _candidates(merged, pareto)
     if candidates.amounts.size == 0:
         return None
-    form = Form(pareto=pareto, separate=True)
+    form = SpliceKind(pareto=pareto, separate=True)
     tails: dict[int, Exceedances] = {}
 
     def try_at(index: int) -> None:

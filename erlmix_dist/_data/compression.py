@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from erlmix_dist._data.merged import MergedRows, Spans, distinct_pairs
-from erlmix_dist._support.jit import jit, plain
+from erlmix_dist._support.jit import jit, kernel_array
 from erlmix_dist._support.types import Floats, Ints
 
 SEARCH, FINE = 1.0, 1e-3  # what rows * width ** 4 may reach in a bin
@@ -94,8 +94,8 @@ def gauss_nodes(
 ) -> tuple[Floats, Floats]:
     """Nodes and weights that stand for sorted values with counts."""
     nodes, weights = np.empty(x.size), np.empty(x.size)
-    form = (float(detail.theta), float(detail.stage), tolerance, plain(breaks))
-    size = _gauss_nodes(plain(x), plain(counts), *form, nodes, weights)
+    form = (float(detail.theta), float(detail.stage), tolerance, kernel_array(breaks))
+    size = _gauss_nodes(kernel_array(x), kernel_array(counts), *form, nodes, weights)
     return nodes[:size].copy(), weights[:size].copy()
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from erlmix_dist._distributions.base import (
     any_model_of,
     unwrapped,
 )
+from erlmix_dist._model.interfaces import row_models_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import SAME, onto, same, unifier
@@ -309,10 +310,10 @@ class Observations:
         of its point masses counts by that probability, and any other by the density. It may also
         be a regression's prediction with a row for each of these.
         """
-        if hasattr(dist, "_sizes") and list(dist._sizes()) == ["row"]:
-            if len(batch := cast(Any, dist)._priceable()) != len(self):
+        if (batch := row_models_of(dist)) is not None:
+            if len(batch) != len(self):
                 raise ValueError(f"There are {len(self):,} rows, but {len(batch):,} predictions.")
-            refuse_zeros(self, batch.places)
+            refuse_zeros(self, batch.mass_amounts)
             return rowwise_loglik(self, batch)
         given = unwrapped(dist)
         if any(isinstance(d, AtomicDistribution) for d in (given, getattr(given, "dist", None))):
@@ -323,7 +324,7 @@ class Observations:
             raise TypeError(
                 f"dist must be a Fit or a SciPy distribution, not {type(dist).__name__}."
             )
-        refuse_zeros(self, model.places)
+        refuse_zeros(self, model.mass_amounts)
         windows, (low, high) = self._merged.windows, model.support()
         lost = model.log_between(windows.left, windows.right, closed=True)[0] == -np.inf
         if (lost := lost & (windows.left < high) & (windows.right > low)).any():

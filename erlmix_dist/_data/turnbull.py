@@ -23,7 +23,7 @@ class _Cells:
         self.amounts = np.unique(
             np.r_[merged.values, spans.left, spans.right, windows.left, windows.right]
         )
-        start, end = self.places(
+        start, end = self.mass_amounts(
             np.r_[merged.values, spans.left], np.r_[merged.values, spans.right]
         )
         low, high = self.window_places(windows.left, windows.right)
@@ -38,12 +38,12 @@ class _Cells:
         )
         self.opens, self.closes = opens[covered], closes[covered]
 
-    def places(self, left: Floats, right: Floats) -> tuple[Ints, Ints]:
+    def mass_amounts(self, left: Floats, right: Floats) -> tuple[Ints, Ints]:
         first = 2 * np.searchsorted(self.amounts, left) + (left < right)
         return first, 2 * np.searchsorted(self.amounts, right)
 
     def window_places(self, lower: Floats, upper: Floats) -> tuple[Ints, Ints]:
-        first, last = self.places(lower, upper)
+        first, last = self.mass_amounts(lower, upper)
         return first - self.inclusive, last
 
     def within(self, first: Ints, last: Ints) -> tuple[Ints, Ints]:
@@ -62,12 +62,12 @@ def turnbull(
         np.r_[merged.values, spans.right],
         np.r_[merged.counts, spans.counts],
     )
-    rows = (*cells.within(*cells.places(seen.left, seen.right)), seen.counts)
+    rows = (*cells.within(*cells.mass_amounts(seen.left, seen.right)), seen.counts)
     windows = merged.windows
     ranges = (*cells.within(*cells.window_places(windows.left, windows.right)), windows.counts)
     start, end = cells.amounts[cells.opens // 2], cells.amounts[(cells.closes + 1) // 2]
     if len(windows) > 1 and not _linked(
-        cells.within(*cells.places(left, right)),
+        cells.within(*cells.mass_amounts(left, right)),
         cells.within(*cells.window_places(lower, upper)),
         start.size,
     ):

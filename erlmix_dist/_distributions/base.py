@@ -98,8 +98,8 @@ class ModelDistribution(stats.rv_continuous):
         """SciPy divides a density by `scale`. This undoes that where it is a probability."""
         _, loc, scale = self._parse_args(*args, **kwds)
         with np.errstate(invalid="ignore", divide="ignore"):
-            at = onto((np.asarray(x) - loc) / scale, self._model.places)
-        return np.where(np.isin(at, self._model.places), np.abs(scale), 1.0)
+            at = onto((np.asarray(x) - loc) / scale, self._model.mass_amounts)
+        return np.where(np.isin(at, self._model.mass_amounts), np.abs(scale), 1.0)
 
     def pdf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
         """The density, but the probability at a point mass."""
@@ -224,7 +224,7 @@ class ModelDistribution(stats.rv_continuous):
         a = -np.inf if lb is None else (lb - loc) / scale
         b = np.inf if ub is None else (ub - loc) / scale
         sign = 1 if a <= b or conditional else -1
-        a, b = onto(sorted((a, b)), self._model.places).tolist()
+        a, b = onto(sorted((a, b)), self._model.mass_amounts).tolist()
 
         def function(x: float) -> float:
             return loc + scale * x if func is None else func(loc + scale * x)
@@ -256,7 +256,7 @@ class ModelDistribution(stats.rv_continuous):
     def _window(self, lower: float | None, upper: float | None) -> list[float]:
         """Checked bounds. One that is a point mass or an end but for rounding becomes that."""
         return onto(
-            checks.window(lower, upper), np.union1d(self._model.places, [self.a, self.b])
+            checks.window(lower, upper), np.union1d(self._model.mass_amounts, [self.a, self.b])
         ).tolist()
 
     def discretize(self, step: float, size: int) -> Floats:

@@ -15,7 +15,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Body
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
-from erlmix_dist._support.jit import jit, plain
+from erlmix_dist._support.jit import jit, kernel_array
 from erlmix_dist._support.types import Floats, Ints
 
 MAX_SERIES_STAGES = 2_000_000
@@ -68,7 +68,9 @@ def _excess_body(model: LossModel, retention: float, lower: float, upper: float)
     check_stage_count(longest, "Use truncate(lower=retention) and subtract the retention.")
     for scale in np.unique(scales):
         ours = scales == scale
-        left = _remaining_stages(plain(log_weights[ours]), plain(stages[ours]), retention / scale)
+        left = _remaining_stages(
+            kernel_array(log_weights[ours]), kernel_array(stages[ours]), retention / scale
+        )
         held = np.flatnonzero(left > -np.inf)
         parts.append((left[held], held + 1.0, np.full(held.size, scale)))
     log_weights, stages, scales = map(np.concatenate, zip(*parts, strict=True))
@@ -115,7 +117,7 @@ def conditioned(model: LossModel, low: float, high: float, excess: bool = False)
     rest = _continuous_within(model, low, high, shift)
     if model.masses is None:
         return rest
-    places, log_window = model.places, model.log_between(low, high, not excess).item()
+    places, log_window = model.mass_amounts, model.log_between(low, high, not excess).item()
     kept = (places > low if excess else places >= low) & (places <= high)
     logs = model.masses.log_probabilities[0, kept] - log_window
     return rest.with_masses(places[kept] - shift, logs, log_rest - log_window)

@@ -220,7 +220,7 @@ class ErlangFamily(LossDistribution):
         The result has the same scales. Above its threshold a splice gives a plain GPD, which is
         an `ErlangGPD` with `tail_prob` 1.
         """
-        shift = float(onto(checks.number("retention", retention), self._model.places))
+        shift = float(onto(checks.number("retention", retention), self._model.mass_amounts))
         if not 0 <= shift < self.b:
             raise ValueError(
                 f"retention must be at least 0 and below the top of the support ({self.b:g}), "

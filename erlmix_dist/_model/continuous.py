@@ -6,7 +6,7 @@ from scipy.special import expit
 from erlmix_dist._kernels import spliced
 from erlmix_dist._model.logs import grids, log, log_payment, window_log_masses
 from erlmix_dist._model.parts import Body, Tail
-from erlmix_dist._support.jit import plain, records
+from erlmix_dist._support.jit import kernel_array, records
 from erlmix_dist._support.types import Floats, Numbers
 
 
@@ -30,9 +30,14 @@ class Continuous:
         masses = window_log_masses(body.stages, body.scales, lower[:, None], cut[:, None])
         masses[masses == -np.inf] = 0.0  # an empty body, whose probability is 0
         # The log coefficients of the untruncated Erlang densities.
-        self.log_factors = plain(body.log_shares - masses + log(1 - tail_prob[:, None]))
+        self.log_factors = kernel_array(body.log_shares - masses + log(1 - tail_prob[:, None]))
         rates = theta[:, None] / body.scales
-        self._arrays = (self.log_factors, plain(body.stages), plain(rates), self.scalars)
+        self._arrays = (
+            self.log_factors,
+            kernel_array(body.stages),
+            kernel_array(rates),
+            self.scalars,
+        )
 
     def logpdf(self, x: Numbers) -> Floats:
         """The log density."""

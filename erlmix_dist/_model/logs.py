@@ -3,7 +3,7 @@
 import numpy as np
 
 from erlmix_dist._kernels.gamma import log_masses
-from erlmix_dist._support.jit import plain
+from erlmix_dist._support.jit import kernel_array
 from erlmix_dist._support.types import Floats, Numbers
 
 
@@ -23,7 +23,9 @@ def window_log_masses(stages: Numbers, scales: Numbers, lower: Numbers, upper: N
     """Each component's log mass in a window. The other arguments broadcast to `stages`."""
     start, width = np.empty((2, *np.shape(stages)))
     start[:], width[:] = lower / scales, (upper - lower) / scales
-    return log_masses(plain(stages).ravel(), start.ravel(), width.ravel()).reshape(start.shape)
+    return log_masses(kernel_array(stages).ravel(), start.ravel(), width.ravel()).reshape(
+        start.shape
+    )
 
 
 def log_product(first: Numbers, log_probability: Numbers) -> Floats:

@@ -63,27 +63,31 @@ class LossModel(WithMasses):
             return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
 
         tails = [model.tail or Tail.empty(model.upper) for model in models]
-        places = np.unique(np.concatenate([model.places for model in models]))
+        mass_amounts = np.unique(np.concatenate([model.mass_amounts for model in models]))
 
         def at_every_place(model: LossModel) -> PointMasses:
-            logs = np.full((len(model), places.size), -np.inf)
+            logs = np.full((len(model), mass_amounts.size), -np.inf)
             if model.masses is not None:
-                logs[:, np.searchsorted(places, model.places)] = model.masses.log_probabilities
-            return PointMasses(np.broadcast_to(places, logs.shape), logs, model.log_rest)
+                logs[:, np.searchsorted(mass_amounts, model.mass_amounts)] = (
+                    model.masses.log_probabilities
+                )
+            return PointMasses(np.broadcast_to(mass_amounts, logs.shape), logs, model.log_rest)
 
         return cls(
             joined([padded(model.body) for model in models]),
             np.concatenate([model.lower for model in models]),
             np.concatenate([model.upper for model in models]),
             joined(tails) if any(model.tail for model in models) else None,
-            joined([at_every_place(model) for model in models]) if places.size else None,
+            joined([at_every_place(model) for model in models]) if mass_amounts.size else None,
         )
 
     def with_masses(
-        self, places: Numbers, log_probabilities: Numbers, log_rest: Numbers
+        self, mass_amounts: Numbers, log_probabilities: Numbers, log_rest: Numbers
     ) -> LossModel:
         """With these point masses in place of its own. Each is given once or for each draw."""
-        return replace(self, masses=PointMasses.of(len(self), places, log_probabilities, log_rest))
+        return replace(
+            self, masses=PointMasses.of(len(self), mass_amounts, log_probabilities, log_rest)
+        )
 
     def rescaled(self, factor: Numbers) -> LossModel:
         """The model of `factor` times the loss. Without point masses it may differ by draw."""
@@ -93,7 +97,7 @@ class LossModel(WithMasses):
             factor * self.lower,
             factor * self.upper,
             tail and tail._replace(threshold=factor * tail.threshold, sigma=factor * tail.sigma),
-            masses and masses._replace(places=factor * masses.places),
+            masses and masses._replace(mass_amounts=factor * masses.mass_amounts),
         )
 
     def __len__(self) -> int:

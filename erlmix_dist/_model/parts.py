@@ -32,21 +32,21 @@ class Tail(NamedTuple):
 class PointMasses(NamedTuple):
     """Amounts with a probability of their own, ascending, with shape (draws, amounts)."""
 
-    places: Floats
+    mass_amounts: Floats
     log_probabilities: Floats
     log_rest: Floats  # what is left for the body and the tail, with shape (draws, 1)
 
     @classmethod
     def of(
-        cls, draws: int, places: Numbers, log_probabilities: Numbers, log_rest: Numbers
+        cls, draws: int, mass_amounts: Numbers, log_probabilities: Numbers, log_rest: Numbers
     ) -> "PointMasses | None":
-        """From fields that are given once or for each draw. None if there are no places."""
-        shape = (draws, np.shape(places)[-1])
-        places, log_probabilities = (
-            np.full(shape, field, np.float64) for field in (places, log_probabilities)
+        """From fields that are given once or for each draw. None if there are no amounts."""
+        shape = (draws, np.shape(mass_amounts)[-1])
+        mass_amounts, log_probabilities = (
+            np.full(shape, field, np.float64) for field in (mass_amounts, log_probabilities)
         )
         return (
-            cls(places, log_probabilities, np.full((draws, 1), log_rest, np.float64))
+            cls(mass_amounts, log_probabilities, np.full((draws, 1), log_rest, np.float64))
             if shape[1]
             else None
         )

@@ -16,7 +16,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.amounts import onto
-from erlmix_dist._support.jit import plain
+from erlmix_dist._support.jit import kernel_array
 from erlmix_dist._support.types import Floats, Numbers
 
 Moments = Callable[[int], float]  # a raw moment by its power, or NaN if it is not known
@@ -76,7 +76,7 @@ class SurvivalTable(WithMasses):
         return PointMasses.of(1, places, np.log(probabilities), log(self._rest[0]))
 
     @property
-    def places(self) -> Floats:
+    def mass_amounts(self) -> Floats:
         return self.atoms[0]
 
     @cached_property
@@ -104,7 +104,7 @@ class SurvivalTable(WithMasses):
 
     def survival(self, x: Floats, closed: bool = False) -> Floats:
         """P(X > x), or if `closed` P(X >= x), in the shape of x."""
-        x = onto(x, self.places)
+        x = onto(x, self.mass_amounts)
         if closed:
             out = np.interp(-x, -self.x[::-1], self.sf[::-1])
         else:
@@ -123,15 +123,15 @@ class SurvivalTable(WithMasses):
         return log(np.maximum(self.survival(left, closed) - self.survival(right), 0.0))
 
     def logpdf(self, x: Numbers) -> Floats:
-        (x,) = grids(1, onto(x, self.places))
+        (x,) = grids(1, onto(x, self.mass_amounts))
         i = np.clip(np.searchsorted(self.x, x), 1, self.x.size - 1)  # on a jump, its first step
         width = self.x[i] - self.x[i - 1]
         slope = (self.sf[i - 1] - self.sf[i]) / np.where(width > 0, width, np.inf)
         out = log(np.where((x >= 0) & (x <= self.x[-1]), slope, 0.0))
         if self._past_end(x) and self.beyond is not None:
             out = np.where(x > self.x[-1], math.log(self.sf[-1]) + self.beyond.logpdf(x), out)
-        on = np.isin(x, self.places)
-        out[on] = np.log(self.atoms[1][np.searchsorted(self.places, x[on])])
+        on = np.isin(x, self.mass_amounts)
+        out[on] = np.log(self.atoms[1][np.searchsorted(self.mass_amounts, x[on])])
         return out
 
     def inverse(self, q: Floats) -> Floats:
@@ -159,7 +159,7 @@ class SurvivalTable(WithMasses):
 
     def integrals(self, edges: Floats) -> Floats:
         """`cell_integrals` of the knots alone."""
-        return cell_integrals(plain(self.x), plain(self.sf), plain(edges))
+        return cell_integrals(kernel_array(self.x), kernel_array(self.sf), kernel_array(edges))
 
     def areas_above(self, at: Floats, end: float) -> Floats:
         """The integral of the knots from each amount to `end`."""
@@ -258,5 +258,5 @@ class SurvivalTable(WithMasses):
 def thinned(x: Floats, sf: Floats, tolerance: float) -> tuple[Floats, Floats]:
     """Without the knots that their neighbours give to this relative tolerance."""
     room = tolerance * np.minimum(sf, np.maximum(np.interp(0.0, x, sf) - sf, sf / 50))
-    kept = needed_knots(plain(x), plain(sf), room)
+    kept = needed_knots(kernel_array(x), kernel_array(sf), room)
     return x[kept], sf[kept]

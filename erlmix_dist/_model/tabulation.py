@@ -38,7 +38,7 @@ def _survival(model: WithMasses, x: Floats, closed: bool = False) -> Floats:
     if model.masses is None:
         return out
     above = np.append(np.cumsum(np.exp(model.masses.log_probabilities[0, ::-1]))[::-1], 0.0)
-    return out + above[np.searchsorted(model.places, x, "left" if closed else "right")]
+    return out + above[np.searchsorted(model.mass_amounts, x, "left" if closed else "right")]
 
 
 def _first_knots(model: WithMasses, low: float, high: float, above: float, floor: float) -> Floats:
@@ -51,9 +51,9 @@ def _first_knots(model: WithMasses, low: float, high: float, above: float, floor
         rest = np.exp(model.continuous.log_between(np.array([low, high]), np.inf)[0])
         levels = rest[1] + (rest[0] - rest[1]) * expit(np.arange(14.0, math.log(floor / above), -1))
         levels = np.append(levels, max(floor, rest[1]))
-        marks = np.r_[model.continuous.quantile(1 - levels, levels)[0], model.places]
+        marks = np.r_[model.continuous.quantile(1 - levels, levels)[0], model.mass_amounts]
         cut = model.cut if isinstance(model, LossModel) else ()
-        marks = np.r_[onto(np.r_[marks, model.continuous.support(), cut], model.places)]
+        marks = np.r_[onto(np.r_[marks, model.continuous.support(), cut], model.mass_amounts)]
     marks = marks[(marks > low) & (marks < min(high, _LARGEST))]
     last = marks.max(initial=low)
     if 0 < 4 * last < high < math.inf:
@@ -73,7 +73,7 @@ def _refined(
     for turn in range(_ROUNDS + 1):
         middle = (left + right) / 2
         first, half, last = _survival(model, np.concatenate([left, middle, right])).reshape(3, -1)
-        if model.places.size and (jumps := np.isin(right, model.places)).any():
+        if model.mass_amounts.size and (jumps := np.isin(right, model.mass_amounts)).any():
             last[jumps] = _survival(model, right[jumps], closed=True)
         bend = half - (first + last) / 2
         scale = np.minimum(half, np.maximum(start - half, half / 50))
@@ -96,7 +96,7 @@ def _refined(
     panels = np.hstack(done)
     panels = panels[:, panels[0].argsort()]
     x, sf = panels[:3].T.ravel(), panels[3:].T.ravel()
-    repeated = np.r_[False, (x[1:] == x[:-1]) & ~np.isin(x[1:], model.places)]
+    repeated = np.r_[False, (x[1:] == x[:-1]) & ~np.isin(x[1:], model.mass_amounts)]
     return x[~repeated], sf[~repeated]
 
 
@@ -151,7 +151,7 @@ def tabulate(
     model = _continued(model, tolerance) if isinstance(model, Foreign) else model
     xs, sfs, paid, xi, end = [np.zeros(1)], [np.ones(1)], 0.0, 0.0, model.support()[1]
     for start, width in bands:
-        low, high = onto([start, start + width], model.places).tolist()
+        low, high = onto([start, start + width], model.mass_amounts).tolist()
         if not (reached := _survival(model, np.array([low]))[0]) > 1e-280:
             break
         if end < high:
@@ -167,7 +167,7 @@ def tabulate(
         sfs.append(sf)
         if high == math.inf:
             xi = _tail_shape(model, depth * reached)
-            if x[-1] in model.places:
+            if x[-1] in model.mass_amounts:
                 xs, sfs = [*xs, xs[-1][-1:]], [*sfs, _survival(model, x[-1:])]
         paid += width
     if paid < math.inf:

@@ -35,7 +35,7 @@ def in_windows(model: LossModel, lower: Numbers, upper: Numbers) -> LossModel:
     rest = _continuous(model, low, high)
     if model.masses is None:
         return rest
-    held = (model.places >= low[:, None]) & (model.places <= high[:, None])
+    held = (model.mass_amounts >= low[:, None]) & (model.mass_amounts <= high[:, None])
     logs, used = np.where(held, model.masses.log_probabilities, -np.inf), held.any(axis=0)
     total = np.logaddexp.reduce(np.hstack([logs, log_rest]), axis=1, keepdims=True)
-    return rest.with_masses(model.places[used], (logs - total)[:, used], log_rest - total)
+    return rest.with_masses(model.mass_amounts[used], (logs - total)[:, used], log_rest - total)

@@ -43,9 +43,9 @@ class WithMasses(Priceable):
         """The number of draws."""
 
     @property
-    def places(self) -> Floats:
+    def mass_amounts(self) -> Floats:
         """Where the point masses are, which is the same in every draw."""
-        return np.empty(0) if self.masses is None else self.masses.places[0]
+        return np.empty(0) if self.masses is None else self.masses.mass_amounts[0]
 
     @property
     def log_rest(self) -> Floats:
@@ -64,7 +64,7 @@ class WithMasses(Priceable):
         out = self.continuous.logpdf(x)
         if self.masses is None:
             return out
-        places, (x,) = self.places, grids(len(self), onto(x, self.places))
+        places, (x,) = self.mass_amounts, grids(len(self), onto(x, self.mass_amounts))
         nearest = np.minimum(np.searchsorted(places, x), places.size - 1)
         own = np.take_along_axis(self.masses.log_probabilities, nearest, axis=1)
         return np.where((places[nearest] == x) & (own > -np.inf), own, out + self.masses.log_rest)
@@ -73,10 +73,10 @@ class WithMasses(Priceable):
         """log P(left < X <= right). A `closed` interval, as a window is, also holds `left`."""
         if self.masses is None:
             return self.continuous.log_between(left, right)
-        left, right = onto(left, self.places), onto(right, self.places)
+        left, right = onto(left, self.mass_amounts), onto(right, self.mass_amounts)
         out = self.continuous.log_between(left, right) + self.masses.log_rest
         # The run of places that each interval holds. Few runs are distinct, so each is summed once.
-        places, log_probabilities = self.places, self.masses.log_probabilities
+        places, log_probabilities = self.mass_amounts, self.masses.log_probabilities
         first = np.searchsorted(places, left, "left" if closed else "right")
         runs = first * (places.size + 1) + np.maximum(
             np.searchsorted(places, right, "right"), first
@@ -151,5 +151,5 @@ class WithMasses(Priceable):
     def support(self) -> tuple[float, float]:
         """The ends of the first draw's support."""
         ends = list(self.continuous.support()) if self.log_rest[0, 0] > -np.inf else []
-        ends += self.places.tolist()
+        ends += self.mass_amounts.tolist()
         return min(ends), max(ends)

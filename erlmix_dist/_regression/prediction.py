@@ -96,6 +96,9 @@ class Prediction(Draws):
     def _priceable(self) -> LossModel:
         return self._model
 
+    def _row_models(self) -> LossModel | None:
+        return self._model if list(self._labels) == ["row"] else None
+
     def _coords(self) -> dict[str, np.ndarray]:
         return self._labels
 

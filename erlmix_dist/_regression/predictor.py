@@ -83,7 +83,7 @@ class Predictor:
             logs[..., :-1] += matrix @ self.mass_effects
             logs = normalise(logs)
         logs = logs.reshape(len(model), -1)
-        return model.with_masses(self.shapes.places, logs[:, :-1], logs[:, -1:])
+        return model.with_masses(self.shapes.mass_amounts, logs[:, :-1], logs[:, -1:])
 
     def models(
         self, matrix: Floats, offset: Floats, lower: Numbers = None, upper: Numbers = None

@@ -150,7 +150,7 @@ class Regression:
         """A loaded regression with its rows back. Rows that give another likelihood are refused."""
         predictor = self._predictor
         data = data if isinstance(data, Observations) else as_observations(data, *predictor.window)
-        rows = Rows.of(data, predictor.design, covariates, offset, predictor.shapes.places)
+        rows = Rows.of(data, predictor.design, covariates, offset, predictor.shapes.mass_amounts)
         loglik = predictor.loglik(rows)
         if data.n != self.n or not math.isclose(loglik, self.loglik, rel_tol=1e-9, abs_tol=1e-7):
             raise ValueError(

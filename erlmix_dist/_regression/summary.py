@@ -46,7 +46,7 @@ def odds_table(predictor: Predictor, errors: Floats | None) -> pd.DataFrame | No
         with np.errstate(over="ignore"):
             figures = np.exp([effects, effects - half_width, effects + half_width]).T
         cells = [f"{odds:.4g} ({low:.4g} to {high:.4g})" for odds, low, high in figures]
-        columns[f"at {masses.places[0, mass]:,.10g}"] = cells
+        columns[f"at {masses.mass_amounts[0, mass]:,.10g}"] = cells
     table = pd.DataFrame(columns, index=list(predictor.design.names))
     return table.drop(index="Intercept", errors="ignore")
 

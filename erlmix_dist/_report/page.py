@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike
 from erlmix_dist import em
 from erlmix_dist._data.observations import COLUMNS, Observations, describe, reading_of
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._report import prices
-from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.draws import Draws, warnings_of
 from erlmix_dist._results.fit import Fit, describe_data, provenance
 from erlmix_dist._results.summary import describe_model
 from erlmix_dist._results.views import parameter_blocks
@@ -108,7 +109,7 @@ def write_report(
     said = [
         *(reading.warnings if reading else ()),
         *provenance(fit).warnings,
-        *(draws._warnings() if isinstance(draws, Draws) else ()),
+        *(warnings_of(draws) if isinstance(draws, Draws) else ()),
         *heard,
     ]
     options = request.options() | {"draws": _describe_draws(drawn)}
@@ -133,15 +134,15 @@ def _draws_of(fit: Fit, draws: Draws | int | None, rng: Seed, n_jobs: int | None
         own = getattr(draws, "fit", None)
         if own is None or (own.method, own.n, own.loglik) != (fit.method, fit.n, fit.loglik):
             raise ValueError("These draws are not a bootstrap or a posterior of this fit.")
-        if (draws._priceable().lower != fit.dist.lower).any() or (
-            draws._priceable().upper != fit.dist.upper
+        if (inner_model(draws).lower != fit.dist.lower).any() or (
+            inner_model(draws).upper != fit.dist.upper
         ).any():
             raise ValueError("These draws were truncated afterwards: use the original posterior.")
     elif draws is not None and checks.whole("draws", draws, least=0) and fit.data is not None:
         draws = em.bootstrap(fit, draws, rng=rng, n_jobs=n_jobs)
     else:
         return None
-    warn_if_few(len(draws._priceable()))
+    warn_if_few(len(inner_model(draws)))
     return draws
 
 

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from erlmix_dist import risk, treaty
-from erlmix_dist._results.draws import Draws, with_intervals
+from erlmix_dist._model.interfaces import inner_model
+from erlmix_dist._results.draws import Draws, estimate_of, with_intervals
 from erlmix_dist._results.fit import Fit, provenance, require_fit
 from erlmix_dist._results.pricing import Pricer
 from erlmix_dist._support import checks
@@ -137,7 +138,7 @@ def _on_intervals(draws: Draws | None) -> str:
     if hasattr(draws, "idata"):
         return "Each figure is a posterior median, with its 90% interval beneath it."
     return (
-        f"Beneath each figure is its 90% interval, from fitting {len(draws._priceable()):,} "
+        f"Beneath each figure is its 90% interval, from fitting {len(inner_model(draws)):,} "
         "resamples of the claims afresh."
     )
 
@@ -190,7 +191,7 @@ def _for_each_claim(fit: Fit, draws: Draws | None, layers: Sequence[Layer]) -> p
 
     own = {name: values[0] for name, values in columns(fit).items()}
     if draws is not None:
-        own = with_intervals(columns(draws), {} if draws._estimate() is None else own, 0.9)
+        own = with_intervals(columns(draws), {} if estimate_of(draws) is None else own, 0.9)
     return pd.DataFrame(own, pd.Index(list(map(str, layers)), name="layer"))
 
 

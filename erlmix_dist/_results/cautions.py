@@ -1,6 +1,8 @@
 """When a price rests on a part of a fit that its data say nothing about."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -41,6 +43,27 @@ def _highest_finite(amounts: Floats, before: Floats | None) -> Floats:
     amounts = np.atleast_2d(amounts)
     highest = amounts.max(axis=1, initial=0.0, where=np.isfinite(amounts))
     return highest if before is None else np.maximum(highest, before)
+
+
+Caution = Callable[[Reach], str | None]
+
+
+@runtime_checkable
+class KnowsItsData(Protocol):
+    """A model that can tell when a price reaches beyond the data behind it."""
+
+    def _caution(self, reach: Reach) -> str | None:
+        """A warning's text, or None."""
+
+
+def caution_of(model: object) -> Caution | None:
+    """Its check on prices, if it has one."""
+    return model._caution if isinstance(model, KnowsItsData) else None
+
+
+def caution_on(model: KnowsItsData, reach: Reach) -> str | None:
+    """Its warning's text for prices that go this far, or None."""
+    return model._caution(reach)
 
 
 def caution(model: LossModel, origin: Provenance, method: str, reach: Reach) -> str | None:

@@ -80,6 +80,36 @@ class Draws(ABC):
         return xr.DataArray(shaped, dims=[*sizes, *dims], coords=coords, name=name)
 
 
+def coords_of(draws: Draws) -> dict[str, np.ndarray]:
+    """The dimensions that index the draws, with their labels."""
+    return draws._coords()
+
+
+def sizes_of(draws: Draws) -> dict[str, int]:
+    """The length of each of those dimensions."""
+    return draws._sizes()
+
+
+def estimate_of(draws: Draws) -> Any:
+    """The model that gives point estimates, or None to use the draws' median."""
+    return draws._estimate()
+
+
+def warnings_of(draws: Draws) -> tuple[str, ...]:
+    """Those that were given when the draws were made."""
+    return draws._warnings()
+
+
+def labelled(draws: Draws, name: str, values: Floats, arguments: dict[str, Floats]) -> xr.DataArray:
+    """Values of shape (draws, points), with the arguments that the points stand for."""
+    return draws._label(name, values, arguments)
+
+
+def require_one_row(draws: Draws, purpose: str) -> None:
+    """Refuse draws that have a distribution for each of several rows."""
+    draws._require_one_row(purpose)
+
+
 def rows_in(model: Any) -> tuple[str, np.ndarray] | None:
     """The name and the labels of the dimension of a regression's rows, if there is one."""
     labels = model._coords() if isinstance(model, Draws) else {}
@@ -106,7 +136,7 @@ def parameters_of(model: LossModel, labels: Mapping[str, np.ndarray]) -> xr.Data
     coords, shape = {**labels}, [len(own) for own in labels.values()]
     if model.masses is not None:
         found["point_masses"] = (("amount",), np.exp(model.masses.log_probabilities))
-        coords["amount"] = model.places
+        coords["amount"] = model.mass_amounts
     variables = {name: (tuple(labels), own.reshape(shape).copy()) for name, own in scalars.items()}
     variables |= {
         name: ((*labels, *dim), own.reshape(*shape, -1)) for name, (dim, own) in found.items()

@@ -191,7 +191,7 @@ def modelled_rows(fit: Fit) -> Observations:
     data = require_fit(fit, "Working from a fit's rows")
     separate = fit.method == "fit_auto" or fit._provenance.settings.get("separate", False)
     heaps = find_bound_heaps(data) if separate else None
-    return data if heaps is None else heaps.others(model_of(fit.dist).places)
+    return data if heaps is None else heaps.others(model_of(fit.dist).mass_amounts)
 
 
 def provenance(fit: Fit) -> Provenance:

@@ -8,10 +8,11 @@ import numpy as np
 from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.base import any_model_of
 from erlmix_dist._model.foreign import Foreign
+from erlmix_dist._model.interfaces import HasModel, inner_model
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.priceable import Priceable
 from erlmix_dist._model.survival_table import SurvivalTable
-from erlmix_dist._results.cautions import Reach
+from erlmix_dist._results.cautions import Reach, caution_of
 from erlmix_dist._results.predictive import Predictive
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats, Numbers
@@ -46,14 +47,14 @@ class _Moved(Priceable):
 def priceable_of(model: Any) -> Priceable:
     if isinstance(model, Priceable):
         return model
-    if hasattr(model, "_priceable"):
-        return model._priceable()
-    if hasattr(getattr(model, "dist", None), "_priceable") and hasattr(model, "kwds"):
+    if isinstance(model, HasModel):
+        return inner_model(model)
+    if isinstance(getattr(model, "dist", None), HasModel) and hasattr(model, "kwds"):
         _, loc, scale = model.dist._parse_args(*model.args, **model.kwds)
         loc, scale = checks.number("loc", loc), checks.positive("scale", scale)
         if loc + scale * model.dist.a < 0:
             raise ValueError(f"loc={loc:g} makes losses negative, which risk measures exclude.")
-        return _Moved(model.dist._priceable(), loc, scale)
+        return _Moved(inner_model(model.dist), loc, scale)
     if (foreign := any_model_of(model)) is not None:
         return foreign
     if hasattr(model, "predict"):
@@ -74,20 +75,16 @@ def lower_of(model: Any) -> float:
     priced = priced.draws if isinstance(priced, Predictive) else priced
     if not isinstance(priced, LossModel):
         return 0.0
-    lower = min(priced.lower.max(), priced.places.min(initial=np.inf))
+    lower = min(priced.lower.max(), priced.mass_amounts.min(initial=np.inf))
     return float(loc + scale * lower) if lower else 0.0
 
 
 class Pricer:
-    """Evaluates a model, and collects what the user should be told about the answers.
-
-    A model has `_priceable()`. If it also has `_caution(reach)`, that gives a warning's text
-    for prices that reach beyond its data, or None.
-    """
+    """Evaluates a model, and collects what the user should be told about the answers."""
 
     def __init__(self, model: Any) -> None:
         self.priced = priceable_of(model)
-        self.caution = getattr(model, "_caution", None)
+        self.caution = caution_of(model)
         self.reach = Reach()
         self.infinite_power = 0
         self.undefined = False

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from erlmix_dist._distributions.base import model_of
-from erlmix_dist._results.draws import interval_of
+from erlmix_dist._results.draws import interval_of, warnings_of
 from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._results.summary import (
     component_columns,
@@ -68,5 +68,9 @@ def draws_view(draws: Any) -> str:
             rows.append([html.Cell(text) for text in (name, median, low, high)])
     table = [html.Table(["parameter", "median", "5%", "95%"], rows)] * bool(rows)
     return html.view(
-        [html.Heading(repr(draws).strip("<>")), *table, html.Bullets(draws._warnings(), alert=True)]
+        [
+            html.Heading(repr(draws).strip("<>")),
+            *table,
+            html.Bullets(warnings_of(draws), alert=True),
+        ]
     )

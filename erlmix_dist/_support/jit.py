@@ -127,7 +127,7 @@ class _Watcher(event.Listener):
 event.register("numba:compile", _Watcher())
 
 
-def plain(values: Numbers) -> Floats:
+def kernel_array(values: Numbers) -> Floats:
     """The one array type that kernels are compiled for. Any other would compile them again."""
     array = np.asarray(values, np.float64, order="C")
     return array if array.flags.writeable else array.copy()

@@ -21,7 +21,7 @@ from erlmix_dist._model.logs import log, normalise
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.amounts import same
-from erlmix_dist._support.jit import jit_sums, plain
+from erlmix_dist._support.jit import jit_sums, kernel_array
 from erlmix_dist._support.types import Floats, Ints
 from erlmix_dist._totals.counts import Count
 
@@ -36,7 +36,7 @@ class _Stages:
     @classmethod
     def gather(cls, counts: Ints, probabilities: Floats) -> "_Stages":
         first = counts.min()
-        return cls.from_dense(first, plain(np.bincount(counts - first, probabilities)))
+        return cls.from_dense(first, kernel_array(np.bincount(counts - first, probabilities)))
 
     @classmethod
     def from_dense(cls, first: int, probabilities: Floats) -> "_Stages":
@@ -80,7 +80,7 @@ def _stages_of(model: WithMasses) -> tuple[_Stages, float, float] | None:
     if model.support()[1] == 0:  # always nothing, whatever its scale
         return _Stages(np.zeros(1, np.int64), np.ones(1)), np.inf, -np.inf
     log_shares, stages, scales = (field[0] for field in model.body)
-    plain_mixture = model.tail is None and not model.separate and not model.places.any()
+    plain_mixture = model.tail is None and not model.separate and not model.mass_amounts.any()
     whole = model.lower[0] == 0 and model.upper[0] == np.inf
     if not (plain_mixture and whole and stages.max() <= MAX_SERIES_STAGES):
         return None
@@ -188,7 +188,9 @@ def compound(count: Count, model: WithMasses, tol: float) -> AtomicDistribution 
         a, b = (0.0, n) if family == "poisson" else (1 - p, (n - 1) * (1 - p))
         positive = one.counts > 0
         scaled = one.probabilities[positive] / (1 + a * math.expm1(log_nonzero))
-        total = _Stages.from_dense(0, _panjer(a, b, plain(one.counts[positive]), scaled, size))
+        total = _Stages.from_dense(
+            0, _panjer(a, b, kernel_array(one.counts[positive]), scaled, size)
+        )
     positive = total.counts > 0
     shares = total.probabilities[positive] / total.probabilities[positive].sum()
     return (

@@ -11,11 +11,12 @@ import numpy as np
 
 from erlmix_dist._distributions.base import ModelDistribution, any_model_of
 from erlmix_dist._distributions.total import Total
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.logs import grids
 from erlmix_dist._model.priceable import Priceable
 from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._model.with_masses import WithMasses
-from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.draws import Draws, require_one_row, sizes_of
 from erlmix_dist._results.predictive import Predictive
 from erlmix_dist._support.types import Floats, Numbers
 from erlmix_dist._totals.counts import Count
@@ -108,8 +109,8 @@ def model_in(name: str, thing: Any) -> WithMasses:
 
 def models_in(draws: Draws) -> list[WithMasses]:
     """The model of each draw."""
-    draws._require_one_row("A total")
-    batch = draws._priceable()
+    require_one_row(draws, "A total")
+    batch = inner_model(draws)
     return [batch[i] for i in range(len(batch))]
 
 
@@ -119,7 +120,7 @@ def counts_for(count_dist: Any, draws: Draws) -> tuple[list[Count], Count]:
     Parameters may have the shape of the draws, as `treaty.yearly_rate` gives them. The point
     estimate then takes their medians.
     """
-    shape = tuple(draws._sizes().values())
+    shape = tuple(sizes_of(draws).values())
     given = dict(enumerate(getattr(count_dist, "args", ()))) | getattr(count_dist, "kwds", {})
     if not (shapes := {np.shape(value) for value in given.values()} - {()}):
         return [count := Count(count_dist)] * int(np.prod(shape)), count

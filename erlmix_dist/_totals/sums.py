@@ -11,9 +11,10 @@ import numpy as np
 from erlmix_dist._distributions.base import HasDistribution, ModelDistribution, any_model_of
 from erlmix_dist._distributions.closure import check_tolerance
 from erlmix_dist._distributions.total import Total
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.with_masses import WithMasses
-from erlmix_dist._results.cautions import Reach
-from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.cautions import Reach, caution_of
+from erlmix_dist._results.draws import Draws, coords_of, estimate_of, sizes_of
 from erlmix_dist._support import checks
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import SciPyDistribution
@@ -43,8 +44,8 @@ def _over_draws(
     progress: bool,
 ) -> Totals:
     adder = Adder(accuracy(rtol, RTOL_OF_DRAWS))
-    tables = list(map(adder.total, track(rows, len(draws._priceable()), "Totals", progress)))
-    return Totals(Tables(tables), draws._coords(), centre)
+    tables = list(map(adder.total, track(rows, len(inner_model(draws)), "Totals", progress)))
+    return Totals(Tables(tables), coords_of(draws), centre)
 
 
 def _compound(count: Count, model: WithMasses, tol: float, rtol: float | None) -> ModelDistribution:
@@ -55,9 +56,7 @@ def _compound(count: Count, model: WithMasses, tol: float, rtol: float | None) -
 
 def caution_on_total(source: Any, count: Count, model: WithMasses, total: WithMasses) -> None:
     """Warn if a bad year is mostly one loss, of a size that a fit's data do not support."""
-    if (caution := getattr(source, "_caution", None)) is None or not 0.01 <= count.moment(
-        1
-    ) < np.inf:
+    if (caution := caution_of(source)) is None or not 0.01 <= count.moment(1) < np.inf:
         return
     level, levels = 0.005 / count.moment(1), np.array([0.5, 0.005])
     largest = model.quantile(1 - level, level).item()
@@ -127,14 +126,14 @@ def compound(
     if not isinstance(severity, Draws):
         count, model = Count(count_dist), model_in("severity", severity)
         total = _compound(count, model, tol, rtol)
-        caution_on_total(severity, count, model, total._priceable())
+        caution_on_total(severity, count, model, inner_model(total))
         return total
     (counts, count), models = counts_for(count_dist, severity), models_in(severity)
-    own = any_model_of(severity._estimate())
+    own = any_model_of(estimate_of(severity))
     centre = None if own is None else _compound(count, own, tol, rtol)
     rows = ([pair] for pair in zip(counts, models, strict=True))
     totals = _over_draws(severity, rows, centre, rtol, progress)
-    caution_on_total(severity, counts[0], models[0], totals._priceable()[0])
+    caution_on_total(severity, counts[0], models[0], inner_model(totals)[0])
     return totals
 
 
@@ -183,14 +182,14 @@ def convolve(
         models, rtol = [model_in(*item) for item in pair.items()], accuracy(rtol, RTOL)
         closed = closed_form.convolve(*models, tol=tol)
         return closed or Total(Adder(rtol).total((ONE, model) for model in models))
-    sizes = [math.prod(one._sizes().values()) for one in draws]
+    sizes = [math.prod(sizes_of(one).values()) for one in draws]
     if sizes[0] != sizes[-1]:
         raise ValueError(f"a has {sizes[0]:,} draws and b has {sizes[-1]:,}, so they do not pair.")
     columns = [
         models_in(one) if isinstance(one, Draws) else [model_in(name, one)] * sizes[0]
         for name, one in pair.items()
     ]
-    first, second = (one._estimate() if isinstance(one, Draws) else one for one in pair.values())
+    first, second = (estimate_of(one) if isinstance(one, Draws) else one for one in pair.values())
     centre = None if first is None or second is None else convolve(first, second, rtol=rtol)
     rows = ([(ONE, model) for model in row] for row in zip(*columns, strict=True))
     return _over_draws(draws[0], rows, centre, rtol, progress)

@@ -115,7 +115,7 @@ def _plain_entry(
 ) -> tuple[Fitted, Callable[[Observations], Fitted]]:
     def fitted(own: WithMasses) -> Fitted:
         # If a fold misses a point mass altogether, all keep their first probabilities.
-        if not np.array_equal(own.places, model.places):
+        if not np.array_equal(own.mass_amounts, model.mass_amounts):
             own = replace(own, masses=model.masses)  # type: ignore[type-var]
         return Fitted(own, data, lambda held: score(merged_rows(held), own))
 
@@ -133,7 +133,7 @@ def _curve(curve: Curve, places: Floats, data: Observations) -> WithMasses:
 def _entries(named: dict[str, AnyFit], data: Observations, rivals: bool) -> dict[str, _Entry]:
     lead = next((fit for fit in named.values() if isinstance(fit, Regression)), None)
     each = [
-        (model_of(fit.dist) if isinstance(fit, Fit) else predictor_of(fit).shapes).places
+        (model_of(fit.dist) if isinstance(fit, Fit) else predictor_of(fit).shapes).mass_amounts
         for fit in named.values()
     ]
     places, entries = reduce(np.union1d, each), {}

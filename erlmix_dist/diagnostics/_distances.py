@@ -27,7 +27,7 @@ def anderson(model: WithMasses, data: Observations) -> float:
     if len(merged_rows(data).intervals):
         return np.nan
     rows = (data.left > data.lower) & (data.right < data.upper) & (data.counts > 0)
-    rows &= ~np.isin(onto(data.left, model.places), model.places)
+    rows &= ~np.isin(onto(data.left, model.mass_amounts), model.mass_amounts)
     x, _, lower, upper, counts = (getattr(data, name)[rows] for name in COLUMNS)
     if not rows.any():
         return np.nan

@@ -51,7 +51,7 @@ Plotted = Fit | Regression | SciPyDistribution
 
 def _grid(subject: Subject, low: float, high: float, log: bool) -> np.ndarray:
     """Points for a smooth curve, with both sides of each jump."""
-    jumps = np.r_[subject.model.places, subject.threshold or 0.0]
+    jumps = np.r_[subject.model.mass_amounts, subject.threshold or 0.0]
     jumps = jumps[(jumps > low) & (jumps < high)]
     grid = (np.geomspace if log else np.linspace)(low, high, 600)
     return np.sort(np.r_[grid, jumps * (1 - 1e-12), jumps * (1 + 1e-12)])
@@ -91,9 +91,9 @@ def density(
     x = _grid(subject, low, high, log)
     curve = np.exp(model.continuous.logpdf(x) + model.log_rest)[0] * (x if log else 1)
     ax.plot(x, curve, color=FIT, label=subject.label)
-    if model.places.size:
+    if model.mass_amounts.size:
         label = f"point masses, {-np.expm1(model.log_rest.item()):.1%} in all"
-        at = np.clip(model.places, low, high)
+        at = np.clip(model.mass_amounts, low, high)
         ax.plot(at, 0 * at, "^", color=BAND, markersize=5, clip_on=False, label=label)
     _mark_threshold(subject, ax)
     return finished(ax)

@@ -162,7 +162,7 @@ def bins_of(subject: Subject, count: int, log: bool) -> tuple[Floats, Floats]:
         ]
     inner = np.unique(wanted[(wanted > low) & (wanted < high)])
     masses = -np.diff(np.r_[1.0, estimate.sf(inner), estimate.unknown])
-    for place in subject.model.places:
+    for place in subject.model.mass_amounts:
         cell = np.searchsorted(estimate.right, place)
         if cell < estimate.mass.size and estimate.left[cell] <= place:
             exact = estimate.left[cell] == estimate.right[cell]

@@ -16,7 +16,7 @@ from erlmix_dist._regression.result import (
     rows_of,
 )
 from erlmix_dist._support.types import Floats
-from erlmix_dist.plots._style import DATA, FIT, finished, new_axes, plain_text
+from erlmix_dist.plots._style import DATA, FIT, finished, literal_text, new_axes
 
 _MOST_DOTS = 4000
 _MOST_SEGMENTS = 20
@@ -48,7 +48,7 @@ def relativities(
     for place in places[~has_end]:
         ax.axhline(place, color=DATA, linestyle="--")
     ax.plot(table.relativity, places, "o", color=FIT, markersize=4)
-    ax.set_yticks(places, list(map(plain_text, table.index)))
+    ax.set_yticks(places, list(map(literal_text, table.index)))
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))
     ax.xaxis.set_minor_formatter(NullFormatter())
@@ -104,11 +104,11 @@ def residuals(regression: Regression, ax: Axes | None = None, *, by: Any = None)
         rows.counts[rows.continuous],
         quantile_residuals(regression),
     )
-    ax = new_axes(ax, "Residuals", plain_text(label), "quantile residual", "x" * (by is None))
+    ax = new_axes(ax, "Residuals", literal_text(label), "quantile residual", "x" * (by is None))
     if levelled := values.dtype.kind not in "iuf" or (by is not None and values.nunique() <= 15):
         groups, levels = pd.factorize(values, sort=True)
         x = groups + np.random.default_rng(1).uniform(-0.3, 0.3, groups.size)
-        ax.set_xticks(range(len(levels)), list(map(plain_text, levels)))
+        ax.set_xticks(range(len(levels)), list(map(literal_text, levels)))
     else:
         x = values.to_numpy(float)
         edges = np.quantile(x, np.linspace(0, 1, 13)[1:-1])
@@ -152,6 +152,6 @@ def segments(regression: Regression, ax: Axes) -> Axes:
     ax.axvline(1, color="grey", linestyle=":")
     ax.hlines(positions, table.lower, table.upper, color=DATA)
     ax.plot(table.ratio, positions, "o", color=FIT, markersize=4)
-    ax.set_yticks(positions, list(map(plain_text, table.index)), fontsize="x-small")
+    ax.set_yticks(positions, list(map(literal_text, table.index)), fontsize="x-small")
     ax.set_ylim(len(table) - 0.5, -0.5)
     return finished(ax)

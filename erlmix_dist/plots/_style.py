@@ -42,6 +42,6 @@ def finished(ax: Axes, amounts: str = "x") -> Axes:
     return ax
 
 
-def plain_text(text: Any) -> str:
+def literal_text(text: Any) -> str:
     """A user's own words, which Matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")

@@ -41,7 +41,7 @@ class LogWeights:
 class StackedMasses(NamedTuple):
     """Point masses whose probabilities are one vector already, which keeps the graph small."""
 
-    places: Floats
+    mass_amounts: Floats
     probabilities: Tensor
 
 
@@ -80,10 +80,10 @@ def _inputs(
 
 
 def _masses(point_masses: Masses) -> list[Tensor]:
-    """The places, ascending, and their probabilities on the last axis."""
+    """The mass_amounts, ascending, and their probabilities on the last axis."""
     if isinstance(point_masses, StackedMasses):
-        places, probabilities = point_masses
-        return [as_float(places), probabilities]
+        mass_amounts, probabilities = point_masses
+        return [as_float(mass_amounts), probabilities]
     if not (point_masses is None or isinstance(point_masses, Mapping)):
         raise TypeError("point_masses is a dict of probabilities by amount, like {0: p}.")
     given = {
@@ -249,8 +249,8 @@ def observe(
     data, parameters = as_observations(observations), parameters_of(dist)
     if dist.ndim > 1 or dist.type.shape not in ((), (1,), (None,), (len(data),)):
         raise ValueError(f"dist has shape {dist.type.shape}, but there are {len(data)} rows.")
-    places = parameters.places.data
-    refuse_zeros(data, places)
+    mass_amounts = parameters.mass_amounts.data
+    refuse_zeros(data, mass_amounts)
     right = np.where(data.left == data.right, np.nan, data.right)
     columns = [np.atleast_1d(compact(column)) for column in (data.counts, data.lower, data.upper)]
     inputs, containers = parameters.inputs(), _data_by_row(parameters, len(data))
@@ -261,7 +261,7 @@ def observe(
     same_rows = pt.all([pt.as_tensor(np.array(True)), *map(_unchanged, containers)])
     rv = rv_type.rv_op(*inputs, right, *columns, folded(same_rows), size=size)
     rv = pm.modelcontext(None).register_rv(
-        rv, name, observed=np.array(onto(data.left, places)), dims=dims
+        rv, name, observed=np.array(onto(data.left, mass_amounts)), dims=dims
     )
     rv.str_repr = types.MethodType(str_for_dist, rv)
     return rv

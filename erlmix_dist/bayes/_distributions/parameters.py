@@ -39,7 +39,7 @@ class Parameters:
     log_weights: Tensor
     stages: Tensor
     scales: Tensor  # empty for a common scale
-    places: Tensor  # of the point masses, ascending
+    mass_amounts: Tensor  # of the point masses, ascending
     probabilities: Tensor
     tail: tuple[Tensor, ...] = ()  # threshold, tail_prob, xi and sigma
 
@@ -91,7 +91,7 @@ class Parameters:
         `closed` is true, a point mass on `left` counts too.
         """
         continuous = self._continuous(left, right, points)
-        if is_empty(self.places):
+        if is_empty(self.mass_amounts):
             return continuous
         continuous += pt.log1p(-self.probabilities.sum(axis=-1))
         continuous -= self._continuous(self.lowest, self.highest)
@@ -99,8 +99,10 @@ class Parameters:
         exact = pt.eq(left, right) & np.asarray(points)
         closed = (exact | (np.asarray(closed) if isinstance(closed, bool) else closed))[
             ..., None
-        ] & pt.eq(left[..., None], self.places)
-        held = (closed | (left[..., None] < self.places)) & (self.places <= right[..., None])
+        ] & pt.eq(left[..., None], self.mass_amounts)
+        held = (closed | (left[..., None] < self.mass_amounts)) & (
+            self.mass_amounts <= right[..., None]
+        )
         mass = (held * self.probabilities).sum(axis=-1)
         log_mass = pt.log(pt.switch(mass > 0, mass, 1.0))
         both = pt.logaddexp(pt.switch(exact, -np.inf, continuous), log_mass)
@@ -132,13 +134,13 @@ class Parameters:
 
     def quantile(self, u: Tensor) -> Tensor:
         scalars = (self.theta, self.lower, self.upper, self.lowest, self.highest, *self.tail)
-        return quantile(u, scalars, self._mixture, self.places, self.probabilities)
+        return quantile(u, scalars, self._mixture, self.mass_amounts, self.probabilities)
 
     def with_gradient(self, x: Tensor, u: Tensor) -> Tensor:
         """The u-quantile x, with the gradient that follows from cdf(x) = u."""
         held = disconnected_grad(x)
         free = (self.lower < held) & (held < self.upper)
-        free &= ~pt.eq(held[..., None], self.places).any(axis=-1)
+        free &= ~pt.eq(held[..., None], self.mass_amounts).any(axis=-1)
         at = pt.switch(free, held, disconnected_grad(self.quantile(0.5)))
         density = disconnected_grad(pt.exp(self.term(at, at, points=True) - self.window()))
         step = pt.switch(
@@ -170,10 +172,10 @@ class Parameters:
         result = check(result, self.lower >= 0, self.lower < self.upper, msg="0 <= lower < upper")
         if not is_empty(self.scales):
             result = check(result, self.scales > 0, msg="scales > 0")
-        if not is_empty(self.places):
+        if not is_empty(self.mass_amounts):
             masses = (self.probabilities >= 0, self.probabilities.sum(axis=-1) < 1)
             result = check(result, *masses, msg="point masses >= 0, with a sum < 1")
-            inside = (self.lowest <= self.places[0], self.places[-1] <= self.highest)
+            inside = (self.lowest <= self.mass_amounts[0], self.mass_amounts[-1] <= self.highest)
             result = check(result, *inside, msg="lower <= a point mass's place <= upper")
         if not self.tail:
             return result

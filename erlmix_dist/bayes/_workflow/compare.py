@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from erlmix_dist import risk
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._results.draws import interval_of
@@ -57,10 +58,14 @@ def compare(
     """
     if not (isinstance(fit, Fit) and isinstance(posterior, Posterior)):
         raise TypeError("compare takes a Fit and then its Posterior.")
-    dist, draws = fit.dist, posterior.fixed._priceable()
+    dist, draws = fit.dist, inner_model(posterior.fixed)
     own = model_of(dist)
     same = draws.order == own.order and (draws.body.stages == own.body.stages).all()
-    same = same and draws.separate == own.separate and np.array_equal(draws.places, own.places)
+    same = (
+        same
+        and draws.separate == own.separate
+        and np.array_equal(draws.mass_amounts, own.mass_amounts)
+    )
     if not (same and (draws.cut == own.cut).all()):
         raise ValueError("The posterior has other stages or another threshold than this fit.")
 

@@ -146,7 +146,7 @@ class _Builder:
         return {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
 
     def _masses(self) -> StackedMasses | None:
-        places = model_of(self.fit.dist).places
+        places = model_of(self.fit.dist).mass_amounts
         if places.size == 0:
             return None
         pm.modelcontext(None).add_coord("amount", [*(f"{at:.15g}" for at in places), "other"])
@@ -208,10 +208,13 @@ def check_belongs(built: pm.Model, fit: Fit) -> None:
         held = Parameters.of(rv.owner.op, rv.owner.inputs)
         pairs: list[Any] = [
             (held.stages, dist.stages),
-            (built.rvs_to_values[rv], onto(require_fit(fit, "model").left, model_of(dist).places)),
+            (
+                built.rvs_to_values[rv],
+                onto(require_fit(fit, "model").left, model_of(dist).mass_amounts),
+            ),
         ]
         pairs.append((held.tail[0] if held.tail else as_float(0), getattr(dist, "threshold", 0)))
-        pairs.append((held.places, model_of(dist).places))
+        pairs.append((held.mass_amounts, model_of(dist).mass_amounts))
         same = all(np.array_equal(getattr(ours, "data", np.nan), theirs) for ours, theirs in pairs)
     if not same:
         raise ValueError(
@@ -224,7 +227,7 @@ def compressed_model(fit: Fit, nodes: MergedRows, offset: float, priors: Priors 
     """The same model on weighted nodes, whose cost does not grow with the number of rows."""
     with pm.Model() as built:
         parameters = parameters_of(_Builder(fit, priors or {}).distribution())
-        loglik = _loglik(parameters, nodes, model_of(fit.dist).places) + offset
+        loglik = _loglik(parameters, nodes, model_of(fit.dist).mass_amounts) + offset
         # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
         pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
     return built
@@ -240,7 +243,7 @@ def _loglik(parameters: Parameters, nodes: MergedRows, places: Floats) -> Tensor
         shares, none = parameters.probabilities, as_float(np.empty(0))
         masses = (counts * pt.log(shares)).sum() + rest.n * pt.log1p(-shares.sum())
         return masses + _loglik(
-            replace(parameters, places=none, probabilities=none), rest, places[:0]
+            replace(parameters, mass_amounts=none, probabilities=none), rest, places[:0]
         )
     spans = nodes.signed_spans()
     left, right = np.append(nodes.values, spans.left), np.append(nodes.values, spans.right)

@@ -11,8 +11,8 @@ from erlmix_dist._model.loss_model import LossModel
 
 def compressed(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[MergedRows, float]:
     """Nodes that serve every distribution near any of these, and their log-likelihood's offset."""
-    on_place = np.isin(merged.values, near.places)
-    small, offset = _continuous(merged.without(near.places), near, accuracy)
+    on_place = np.isin(merged.values, near.mass_amounts)
+    small, offset = _continuous(merged.without(near.mass_amounts), near, accuracy)
     values, counts = merged.values[on_place], merged.counts[on_place]
     return replace(
         small, values=np.r_[small.values, values], counts=np.r_[small.counts, counts]
@@ -21,7 +21,7 @@ def compressed(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[Me
 
 def _continuous(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[MergedRows, float]:
     # An interval's probability jumps where an end passes a place, and an end may be on one.
-    jumps = np.unique(np.r_[near.places, np.nextafter(near.places, -np.inf)])
+    jumps = np.unique(np.r_[near.mass_amounts, np.nextafter(near.mass_amounts, -np.inf)])
     _, stages, scales = near.body
     detail = (
         Detail(stage=max(2 * stages.max(), 64.0)) if near.separate else Detail(scales.min() / 2)

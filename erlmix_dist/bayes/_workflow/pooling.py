@@ -20,8 +20,8 @@ from scipy.special import softmax
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import PointMasses
+from erlmix_dist._results.alternatives import alternatives_of
 from erlmix_dist._results.fit import Fit
-from erlmix_dist._results.rivals import rivals_of
 from erlmix_dist._support.types import Flags, Floats, Ints
 from erlmix_dist.bayes._workflow.mixing import Mixing
 from erlmix_dist.bayes._workflow.priors import UserPriors
@@ -149,7 +149,7 @@ class Walkers:
         """This many for each chain, chain by chain, over this many steps."""
         visits = self.rng.choice(weights.size, (count, self.chains), p=weights)
         first, states = np.arange(self.chains) * weights.size, []
-        coupled = masses is not None and self.target.nodes.shares_with(masses.places[0])
+        coupled = masses is not None and self.target.nodes.shares_with(masses.mass_amounts[0])
         for draw, visited in enumerate(visits):
             if masses is not None and coupled:
                 self.masses = masses.some(
@@ -176,7 +176,7 @@ def pool(
     With `hold`, the fit's own stages and threshold stay, as in NUTS. `masses` are NUTS's draws of
     the point masses, if the fit has any.
     """
-    models, weights = (model_of(fit.dist), np.ones(1)) if hold else rivals_of(fit)
+    models, weights = (model_of(fit.dist), np.ones(1)) if hold else alternatives_of(fit)
     if priors is not None and priors.fix_the_order:
         weights = weights * ((models.body.log_shares > -np.inf).sum(axis=1) == fit.order)
     places = (np.arange(_RIVALS) + rng.random()) / _RIVALS * weights.sum()

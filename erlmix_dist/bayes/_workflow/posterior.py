@@ -16,10 +16,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from erlmix_dist._data.observations import Losses, pointwise_loglik
+from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.windows import in_windows
-from erlmix_dist._results.cautions import Reach
-from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.cautions import Reach, caution_on
+from erlmix_dist._results.draws import Draws, coords_of
 from erlmix_dist._results.fit import Fit, require_fit
 from erlmix_dist._results.predictive import Predictive
 from erlmix_dist._results.views import draws_view
@@ -138,7 +139,7 @@ class Posterior(Draws):
         return labels | {"draw": labels["draw"] + _POOLED_LABELS} if self.pooled else labels
 
     def _caution(self, reach: Reach) -> str | None:
-        return None if self.fit is None else self.fit._caution(reach)
+        return None if self.fit is None else caution_on(self.fit, reach)
 
     def __repr__(self) -> str:
         chains, draws, *_ = self._sizes().values()
@@ -206,7 +207,7 @@ class Posterior(Draws):
         else:
             values[:, data.counts == 0] = 0.0
             values *= data.counts
-        coords, name = self.fixed._coords(), "claim" if expand_counts else "row"
+        coords, name = coords_of(self.fixed), "claim" if expand_counts else "row"
         shaped = values.reshape(*map(len, coords.values()), -1)
         array = xr.DataArray(shaped, {**coords, name: np.arange(shaped.shape[-1])})
         _compat.set_group(self.idata, "log_likelihood", array.to_dataset(name=models.OBSERVED))
@@ -259,7 +260,7 @@ def load_posterior(path: Path, data: Losses | None) -> Posterior | RegressionPos
         return RegressionPosterior(idata)
     try:
         posterior = Posterior(idata)
-        posterior._priceable()
+        inner_model(posterior)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from None
     if data is not None:

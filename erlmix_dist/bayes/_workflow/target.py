@@ -60,7 +60,9 @@ class Target:
                 np.log(tail.sigma),
             )
         centre = np.hstack([shares, np.log(stages), log_scales, end.T])
-        nodes = compressed(merged, rivals.with_masses(model_of(fit.dist).places, 0, 0), SEARCH)[0]
+        nodes = compressed(
+            merged, rivals.with_masses(model_of(fit.dist).mass_amounts, 0, 0), SEARCH
+        )[0]
         scale_sd = models.scale_prior_sd(rivals)[:, :order]
         return cls(fit, nodes, centre, used, scale_sd, tail and tail.threshold, largest)
 

@@ -11,7 +11,7 @@ from erlmix_dist.em._engine.derivatives import Derivatives, differentiate
 from erlmix_dist.em._engine.likelihood import log_likelihood
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._engine.records import Components, new_responsibilities
-from erlmix_dist.em._search.at_threshold import AtThreshold, Form
+from erlmix_dist.em._search.at_threshold import AtThreshold, SpliceKind
 
 
 @numba.njit
@@ -26,7 +26,7 @@ def value_and_derivatives(nodes, components, free, separate, found):
 @pytest.mark.parametrize("spliced", [False, True])
 def test_derivatives_match_differences(spliced, separate):
     merged = merged_rows(every_kind(splice(lower=0.2), 200, np.random.default_rng(0)))
-    optimiser = AtThreshold(merged, 10.0, Form()).optimiser if spliced else Optimiser(merged)
+    optimiser = AtThreshold(merged, 10.0, SpliceKind()).optimiser if spliced else Optimiser(merged)
     nodes = optimiser.nodes(1.0)
     point = np.array([0.1, 0.5, -0.3, 1.9, -1.0, 2.8, 0.1])
     if separate:

@@ -23,7 +23,7 @@ def threshold_weights(higher: int) -> Floats:
     return np.append(0.5, np.full(higher, 0.5 / higher))
 
 
-def rivals_of(fit: Fit) -> tuple[LossModel, Floats]:
+def alternatives_of(fit: Fit) -> tuple[LossModel, Floats]:
     """The fit's rivals, itself included, and their weights exp(-criterion / 2).
 
     They are other thresholds, or else other orders. Point masses are left off.
