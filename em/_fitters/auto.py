@@ -12,6 +12,8 @@ from erlmix_dist._data.observations import Bound, Losses, Observations, as_obser
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.xi_prior import XiPenalty, XiPrior, checked_xi_penalty, prior_of
 from erlmix_dist._results.fit import Fit, keeps_warnings
+from erlmix_dist._results.procedures import FIT_AUTO
+from erlmix_dist._results.repeating import repeats
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, TailWarning, warn
 from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE
@@ -68,17 +70,18 @@ def fit_auto(
     """
     xi_penalty = checked_xi_penalty(xi_penalty)
     data = as_observations(data, lower, upper)
-    places = choose_mass_amounts(data, "auto", separate=True)
-    return fit_automatically(data, xi_penalty, places=places)
+    mass_amounts = choose_mass_amounts(data, "auto", separate=True)
+    return fit_automatically(data, xi_penalty, mass_amounts=mass_amounts)
 
 
+@repeats(FIT_AUTO)
 def fit_automatically(
     data: Observations,
     xi_penalty: XiPenalty,
     theta_floor: float | None = None,
-    places: Sequence[float] | Floats = (),
+    mass_amounts: Sequence[float] | Floats = (),
 ) -> Fit:
-    """`fit_auto`. Cross-validation passes the original floor and places."""
+    """`fit_auto`, with its arguments checked."""
     prior = prior_of(xi_penalty)
     merged = merged_rows(data)
 
@@ -95,16 +98,16 @@ def fit_automatically(
         )
         return replace(solution, theta_floor=floor, notes=notes)
 
-    solution = solve_rows(data, places, solve, separate=True)
+    solution = solve_rows(data, mass_amounts, solve, separate=True)
     solution = with_model(solution, solution.model, merged)  # the search read ties as rounding
     report_tail(solution.model)
     solution = replace(solution, notes=(*notes_on_masses(merged, solution.model), *solution.notes))
     settings = {
         "xi_penalty": xi_penalty,
         "theta_floor": solution.theta_floor,
-        **new_settings(separate=False, places=solution.model.mass_amounts),
+        **new_settings(separate=False, mass_amounts=solution.model.mass_amounts),
     }
-    return make_fit("fit_auto", data, solution, settings, "aic")
+    return make_fit(FIT_AUTO, data, solution, settings, "aic")
 
 
 def search_automatically(rows: MergedRows, prior: XiPrior | None, theta_floor: float) -> TailChoice:
@@ -156,16 +159,16 @@ def _report_prior(choice: TailChoice, prior: XiPrior | None) -> list[str]:
 
 def notes_on_masses(merged: MergedRows, model: LossModel) -> list[str]:
     """Why there are point masses, for a summary."""
-    places, notes = model.mass_amounts, []
-    if 0 in places:
+    mass_amounts = model.mass_amounts
+    notes = []
+    if 0 in mass_amounts:
         notes.append("Zeros are a point mass, because a density gives them no probability.")
-    if heaps := np.count_nonzero(places):
-        subject = (
-            "One amount is a point mass, because it holds"
-            if heaps == 1
-            else (f"{heaps} amounts are point masses, because each holds")
-        )
-        notes.append(f"{subject} far more losses than the amounts around it.")
-    if (cap := likely_cap(merged)) and cap[0] in places:
+    heaps = np.count_nonzero(mass_amounts)
+    reason = "far more losses than the amounts around it."
+    if heaps == 1:
+        notes.append(f"One amount is a point mass, because it holds {reason}")
+    elif heaps:
+        notes.append(f"{heaps} amounts are point masses, because each holds {reason}")
+    if (cap := likely_cap(merged)) and cap[0] in mass_amounts:
         notes.append(describe_cap(*cap))
     return notes

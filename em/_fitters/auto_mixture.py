@@ -23,7 +23,7 @@ _ROWS_THAT_COUNT = 500_000
 
 def penalised_aic(solution: Solution) -> float:
     """AIC, with the search's penalty on narrow components."""
-    penalty = sum(row.get("penalty", 0) for row in solution.path if row["chosen"])
+    penalty = sum(trial.penalty or 0.0 for trial in solution.trials if trial.chosen)
     return float(2 * (solution.parameters - solution.history[-1] + penalty))
 
 

@@ -10,16 +10,16 @@ import numpy as np
 from scipy.special import expit
 
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._model.logs import log
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.xi_prior import USUAL_PRIOR, XiPrior
-from erlmix_dist._results.alternatives import threshold_weights
-from erlmix_dist._results.provenance import Record
+from erlmix_dist._results.searches import StableProfile, threshold_weights
+from erlmix_dist._results.trials import MixtureTrial, TailEstimate, TrialBody
 from erlmix_dist.em._engine.tail_posterior import TailPosterior
 from erlmix_dist.em._fitters.auto_mixture import penalised_aic
 from erlmix_dist.em._fitters.solution import Solution
 from erlmix_dist.em._search.at_threshold import AtThreshold, SpliceKind
 from erlmix_dist.em._search.joining import Gpd, join_tail, nodes_for
+from erlmix_dist.em._search.objective import body_parameters
 from erlmix_dist.em._search.stable import Exceedances, StableThreshold, stable_threshold
 
 _TAIL_PARAMETERS = 3  # the threshold, xi and sigma
@@ -112,7 +112,9 @@ class _Tails:
     def alone(self) -> Solution:
         """One GPD for all the losses."""
         model = join_tail(self.mixture.model, self._estimate(self.every_loss), self.nodes)
-        return Solution(model, True, np.array([self._loglik(model)]), more_parameters=2)
+        return Solution(
+            model, converged=True, history=np.array([self._loglik(model)]), more_parameters=2
+        )
 
     def splice(self, stable: StableThreshold) -> Solution:
         """The mixture under a GPD at the stable threshold."""
@@ -127,34 +129,24 @@ class _Tails:
             model=model,
             history=mixture.history + self._loglik(model) - mixture.history[-1],
             more_parameters=_TAIL_PARAMETERS,
-            path=[self._path_row(row, gpd) for row in mixture.path],
-            profile=[self._profile_row(row) for row in stable.profile()],
+            trials=tuple(self._under_tail(trial, gpd) for trial in mixture.trials),
+            profile=StableProfile(tuple(map(self._with_body, stable.profile().trials))),
             notes=(f"A GPD describes the largest losses. {stable.reason()}", *notes),
         )
 
-    def _path_row(self, row: Record, gpd: Gpd) -> Record:
+    def _under_tail(self, trial: MixtureTrial, gpd: Gpd) -> MixtureTrial:
         """A mixture that the search tried, under the same tail."""
-        body = (log(row["truncated_weights"]), row["stages"], row["theta"])
-        mixture = LossModel.build(*body, self.merged.lower, self.merged.upper)
-        model = join_tail(mixture, gpd, self.nodes)
-        loglik = self._loglik(model)
-        parameters = Solution(model, True, np.empty(0), more_parameters=_TAIL_PARAMETERS).parameters
-        return {
-            **row,
-            **_body_columns(model),
-            "order": model.order,
-            "loglik": loglik,
-            "aic": 2 * parameters - 2 * loglik,
-            "bic": math.log(self.merged.n) * parameters - 2 * loglik,
-            "mixture_aic": row["aic"],
-        }
+        model = join_tail(trial.body.model(self.merged.lower, self.merged.upper), gpd, self.nodes)
+        parameters = body_parameters(model.order, model.separate) + _TAIL_PARAMETERS
+        joined = replace(trial, body=TrialBody.of(model), mixture_aic=trial.aic)
+        return joined.with_score(self._loglik(model), parameters, self.merged.n)
 
-    def _profile_row(self, row: Record) -> Record:
+    def _with_body(self, estimate: TailEstimate) -> TailEstimate:
         """With the rest of the splice at that threshold."""
-        gpd = Gpd(row["threshold"], row["xi"], row["sigma"])
+        gpd = Gpd(estimate.threshold, estimate.xi, estimate.sigma)
         model = join_tail(self.mixture.model, gpd, self.nodes)
         tail_prob = float(model.continuous.scalars["tail_prob"][0])
-        return {**row, "tail_prob": tail_prob, **_body_columns(model)}
+        return replace(estimate, tail_prob=tail_prob, body=TrialBody.of(model))
 
 
 def choose_tail(merged: MergedRows, mixture: Solution, prior: XiPrior | None) -> TailChoice:
@@ -187,19 +179,19 @@ def _with_one_gpd(choice: TailChoice, tails: _Tails, stable: StableThreshold) ->
     weight = float(expit(advantage / 2)) / 2
     if _has_an_end(alone) or weight < _NEGLIGIBLE:
         return choice
-    its_own = {tails.every_loss: weight}
+    from_lower = {tails.every_loss: weight}
     others = {above: share * (1 - weight) for above, share in choice.thresholds.items()}
     if advantage < 0:
-        return replace(choice, thresholds=others | its_own)
+        return replace(choice, thresholds=others | from_lower)
     if not price_alike(alone.model, choice.with_gpd.model, tails.merged):
-        return replace(choice, thresholds=others | its_own, one_gpd=alone.model)
+        return replace(choice, thresholds=others | from_lower, one_gpd=alone.model)
     reason = (
         "One GPD describes all the losses. A body would not improve AIC, nor change the price of "
         "the largest losses (see .profile)."
     )
     profile = StableThreshold([tails.every_loss, *stable.tried], tails.every_loss).profile()
     alone = replace(_noted(alone, reason), profile=profile)
-    return replace(choice, with_gpd=alone, thresholds=its_own | others)
+    return replace(choice, with_gpd=alone, thresholds=from_lower | others)
 
 
 def _evidence_for_light(above: Exceedances) -> float:
@@ -243,16 +235,6 @@ def _without_threshold(tails: _Tails) -> TailChoice:
     light = 1.0 if _has_an_end(alone) else float(expit(advantage / 2))
     reason_for_none = f"{why}, so there is no GPD tail, and high layers are a guess."
     return TailChoice(tails.mixture, alone, {tails.every_loss: 1.0}, light, reason_for_none)
-
-
-def _body_columns(model: LossModel) -> Record:
-    """For a row of `Fit.path` or `Fit.profile`."""
-    log_shares, stages, scales = (field[0] for field in model.body)
-    return {
-        "theta": tuple(scales.tolist()) if model.separate else float(scales[0]),
-        "stages": tuple(stages.astype(int).tolist()),
-        "truncated_weights": tuple(np.exp(log_shares).tolist()),
-    }
 
 
 def _noted(solution: Solution, note: str) -> Solution:

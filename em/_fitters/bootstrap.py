@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast, overload
+from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
 
@@ -17,25 +15,22 @@ from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.cautions import Reach, caution_on
 from erlmix_dist._results.draws import Draws
-from erlmix_dist._results.fit import Fit, modelled_rows, recipe_of, require_fit
+from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
+from erlmix_dist._results.repeating import recipe_of, repeat
 from erlmix_dist._results.views import draws_view
 from erlmix_dist._support import checks
-from erlmix_dist._support.progress import track
 from erlmix_dist._support.types import Seed
-from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._fitters.auto_replicates import AutomaticSearch
-from erlmix_dist.em._fitters.repeat import repeat
+from erlmix_dist.em._fitters.replicates import Replicate, Replicates, run_replicates
 from erlmix_dist.em._search.joining import Gpd
 
 if TYPE_CHECKING:
     from erlmix_dist._regression.result import Regression
     from erlmix_dist.em._fitters.regression_bootstrap import RegressionBootstrap
 
-Replicate = Callable[[np.random.Generator], tuple[Any, bool]]
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap(Draws):
+class Bootstrap(Replicates, Draws):
     """The replicates of a fit. Every `risk` function accepts it, and `risk.table` adds intervals.
 
     Attributes
@@ -66,14 +61,8 @@ class Bootstrap(Draws):
     def _repr_html_(self) -> str:
         return draws_view(self)
 
-    def _warnings(self) -> tuple[str, ...]:
-        return _troubles(len(self), self.failures, self.unconverged)
-
     def _priceable(self) -> LossModel:
         return self._model
-
-    def _coords(self) -> dict[str, np.ndarray]:
-        return {"draw": np.arange(len(self))}
 
     def _estimate(self) -> ErlangFamily:
         return self.fit.dist
@@ -99,22 +88,14 @@ def _continued(
     return search.replicate(merged_rows(_resample(data, rng)), gpd, rng)
 
 
-def _replicates_of(fit: Fit, draws: int, rng: np.random.Generator) -> list[Replicate]:
+def _replicates_of(fit: Fit, draws: int, rng: np.random.Generator) -> list[Replicate[LossModel]]:
     """The work for each draw."""
     data = require_fit(fit, "em.bootstrap")
-    if fit.method != "fit_auto":
+    if not provenance(fit).procedure.is_automatic:
         return [partial(_repeated, recipe_of(fit), data)] * draws
     rows = modelled_rows(fit)
     search = AutomaticSearch.of(fit, merged_rows(rows))
     return [partial(_continued, search, rows, gpd) for gpd in search.draw_tails(draws, rng)]
-
-
-def _attempt(replicate: Replicate, seed: np.random.SeedSequence) -> tuple[Any, bool] | str:
-    """One replicate and whether it converged, or why it failed."""
-    try:
-        return replicate(np.random.default_rng(seed))
-    except (ValueError, ArithmeticError) as error:
-        return str(error)
 
 
 @overload
@@ -158,6 +139,11 @@ def bootstrap(
     progress : bool
         Show a progress bar on standard error, if that is a terminal or a notebook.
 
+    Returns
+    -------
+    Bootstrap
+        Every `risk` function accepts it. That of a regression has `coefficients` and `predict`.
+
     Examples
     --------
     >>> from erlmix_dist import em, risk
@@ -167,53 +153,11 @@ def bootstrap(
     """
     draws = checks.whole("draws", draws)
     generator = np.random.default_rng(rng)
-    run = partial(_run, rng=generator, n_jobs=n_jobs, progress=progress)
+    run = partial(run_replicates, rng=generator, n_jobs=n_jobs, progress=progress)
     if isinstance(fit, Fit) or not hasattr(fit, "predict"):
-        fit = cast(Fit, fit)
-        models, failures, unconverged = run(_replicates_of(fit, draws, generator))
-        return Bootstrap(fit, failures, unconverged, LossModel.stack(models))
+        fit = cast(Fit, fit)  # anything else is refused there
+        outcome = run(_replicates_of(fit, draws, generator))
+        return Bootstrap(fit, outcome.failures, outcome.unconverged, LossModel.stack(outcome.kept))
     from erlmix_dist.em._fitters.regression_bootstrap import bootstrap_of
 
-    return bootstrap_of(fit, lambda replicate: run([replicate] * draws))
-
-
-def _run(
-    replicates: list[Replicate], rng: np.random.Generator, n_jobs: int | None, progress: bool
-) -> tuple[list[Any], tuple[str, ...], int]:
-    """The replicates' results, why any failed, and how many did not converge."""
-    from joblib import Parallel, delayed
-
-    draws = len(replicates)
-    seeds = np.random.SeedSequence(rng.integers(2**63, size=4)).spawn(draws)
-    tasks = map(delayed(_attempt), replicates, seeds)
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # a backend that can only return everything at the end
-        parallel = Parallel(n_jobs=n_jobs)
-    results = list(track(parallel(tasks), draws, "Bootstrap", progress))
-    failures = tuple(result for result in results if isinstance(result, str))
-    kept = [result for result in results if not isinstance(result, str)]
-    if not kept:
-        raise ValueError(f"All {draws} bootstrap replicates failed: {_commonest(failures)}")
-    unconverged = sum(not converged for _, converged in kept)
-    if notes := _troubles(len(kept), failures, unconverged):
-        warn(" ".join(notes), ConvergenceWarning)
-    return [model for model, _ in kept], failures, unconverged
-
-
-def _commonest(failures: tuple[str, ...]) -> str:
-    return Counter(failures).most_common(1)[0][0]
-
-
-def _troubles(kept: int, failures: tuple[str, ...], unconverged: int) -> tuple[str, ...]:
-    draws, notes = kept + len(failures), []
-    if failures:
-        notes.append(
-            f"{len(failures)} of {draws} bootstrap replicates failed and are left out, which may "
-            f"bias the intervals (see .failures). For example: {_commonest(failures)}"
-        )
-    if unconverged:
-        notes.append(
-            f"{unconverged} of {draws} bootstrap replicates did not converge, and are kept."
-        )
-    return tuple(notes)
+    return bootstrap_of(fit, draws, run)

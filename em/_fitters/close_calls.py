@@ -45,7 +45,7 @@ def _close_orders(choice: TailChoice, rows: MergedRows) -> dict[str, LossModel]:
     """The mixtures of each order that won or nearly did, by a phrase that names each."""
     mixture = choice.mixture
     # Where AIC's mixture stands, it prices as BIC's does. So only BIC's close calls matter.
-    scores = {row["order"]: row["bic"] + 2 * row.get("penalty", 0.0) for row in mixture.path}
+    scores = {trial.body.order: trial.penalised_score("bic") for trial in mixture.trials}
     best = min(scores.values())
     return {
         f"with a mixture of order {other.order}": other.model(rows.lower, rows.upper)

@@ -92,8 +92,8 @@ def _ranked_amounts(rows: MergedRows) -> Floats:
     counts = np.append(rows.counts[largest], bands.counts)
     descending = np.argsort(-starts, kind="stable")
     ranks = _RANKS[_LARGEST_SHARE * rows.n > _RANKS]
-    places = np.searchsorted(np.cumsum(counts[descending]), ranks, "right")
-    amounts = np.unique(starts[descending[places[places < starts.size]]])
+    positions = np.searchsorted(np.cumsum(counts[descending]), ranks, "right")
+    amounts = np.unique(starts[descending[positions[positions < starts.size]]])
     cuts_a_band = ((bands.left < amounts[:, None]) & (bands.right > amounts[:, None])).any(axis=1)
     return amounts[~cuts_a_band & (amounts > 0)]
 

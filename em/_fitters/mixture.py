@@ -1,6 +1,7 @@
 """`fit` and `refit`."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from erlmix_dist._distributions.erlang import ErlangMixture
 from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit, keeps_warnings
+from erlmix_dist._results.procedures import FIT, REFIT
+from erlmix_dist._results.repeating import repeats
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
@@ -37,10 +40,10 @@ from erlmix_dist.em._fitters.solution import (
     solve_rows,
     with_point_masses,
 )
-from erlmix_dist.em._search.objective import Objective, record
+from erlmix_dist.em._search.floors import choose_floor
+from erlmix_dist.em._search.objective import Objective, trial_of
 from erlmix_dist.em._search.selection import (
     LIMITS,
-    choose_floor,
     finish,
     make_objective,
     make_optimiser,
@@ -49,6 +52,8 @@ from erlmix_dist.em._search.selection import (
 
 MAX_SPREAD = 1e7  # of the largest loss over the median
 _EM_RUN = 200  # EM steps between bursts of Newton steps, in `refit`
+_NEWTON_RUN = 200
+_LEAST_LOG_WEIGHT = -600.0  # so that a start's weight does not underflow to 0
 
 
 @keeps_warnings
@@ -83,6 +88,11 @@ def fit(
     point_masses : "auto" or amounts, optional
         Amounts that get a probability of their own. "auto" finds zeros and heaps.
 
+    Returns
+    -------
+    Fit
+        Its `dist` is an `ErlangMixture`, in the unit of the losses.
+
     See Also
     --------
     fit_auto : makes these choices for you, and adds a heavy tail where the data have one.
@@ -94,11 +104,13 @@ def fit(
     [2, 12]
     """
     criterion = checks.choice("criterion", criterion, ("bic", "aic"))
-    data, separate = as_observations(data, lower, upper), is_separate(scales)
-    places = choose_mass_amounts(data, point_masses, separate=separate)
-    return fit_mixture(data, criterion, order, lam, None, separate, places)
+    data = as_observations(data, lower, upper)
+    separate = is_separate(scales)
+    mass_amounts = choose_mass_amounts(data, point_masses, separate=separate)
+    return fit_mixture(data, criterion, order, lam, separate=separate, mass_amounts=mass_amounts)
 
 
+@repeats(FIT)
 def fit_mixture(
     data: Observations,
     criterion: str,
@@ -106,9 +118,10 @@ def fit_mixture(
     lam: float | None,
     theta_floor: float | None = None,
     separate: bool = False,
-    places: Sequence[float] | Floats = (),
+    mass_amounts: Sequence[float] | Floats = (),
 ) -> Fit:
-    """`fit`. A bootstrap passes the original floor and places, because resampling makes ties."""
+    """`fit`, with its arguments checked."""
+    fixed_order = order is not None
 
     def solve(merged: MergedRows) -> Solution:
         check_identified(merged)
@@ -116,7 +129,7 @@ def fit_mixture(
         if not separate:
             _check_spread(merged)
         floor = choose_floor(
-            merged, criterion, separate, theta_floor, fixed_order=order is not None
+            merged, criterion, separate=separate, given=theta_floor, fixed_order=fixed_order
         )
         solution = solve_mixture(make_optimiser(merged, separate, floor.theta), objective, lam)
         floor.report(solution.model.body.scales[0, 0])
@@ -129,7 +142,7 @@ def fit_mixture(
             )
         return solution
 
-    solution = solve_rows(data, places, solve, separate=separate)
+    solution = solve_rows(data, mass_amounts, solve, separate=separate)
     settings = {
         "criterion": criterion,
         "order": None if order is None else int(order),
@@ -137,36 +150,34 @@ def fit_mixture(
         "lam": None if lam is None else float(lam),
         **new_settings(separate, solution.model.mass_amounts),
     }
-    result = make_fit("fit", data, solution, settings, criterion)
+    result = make_fit(FIT, data, solution, settings, criterion, fixed_order=fixed_order)
     if order is None and lam is None:
-        check_small_losses(
-            result,
-            merged_rows(data),
-            "Use em.fit_auto or em.fit_splice, or fit above a higher lower.",
-        )
+        remedy = "Use em.fit_auto or em.fit_splice, or fit above a higher lower."
+        check_small_losses(result, merged_rows(data), remedy)
     return result
 
 
 def solve_mixture(optimiser: Optimiser, objective: Objective, lam: float | None = None) -> Solution:
-    """Search, round and finish."""
-    merged, selection = optimiser.merged, select(optimiser, objective)
-    mixture, history, used = finish(
-        optimiser, selection.best, None if lam is None else objective.lam
-    )
+    """Search, round and finish. `lam` is the user's, if there is one."""
+    merged = optimiser.merged
+    selection = select(optimiser, objective)
+    checked_lam = None if lam is None else objective.lam
+    mixture, history, lam_used = finish(optimiser, selection.best, checked_lam)
     return Solution(
-        mixture.model(merged.lower, merged.upper),
-        mixture.converged,
-        history,
-        selection.path(mixture, merged.n),
-        used,
+        model=mixture.model(merged.lower, merged.upper),
+        converged=mixture.converged,
+        history=history,
+        trials=selection.trials(mixture, merged.n),
+        lam=lam_used,
         limited=selection.search.limited and objective.order is None and lam is None,
         theta_floor=optimiser.theta_floor,
-        orders=tuple({**selection.rounding.found, mixture.order: mixture}.values()),
+        orders=selection.mixtures(mixture),
     )
 
 
 def _check_spread(merged: MergedRows) -> None:
-    least, spans = merged.reach / MAX_SPREAD, merged.intervals
+    least = merged.reach / MAX_SPREAD
+    spans = merged.intervals
     small = merged.counts[: np.searchsorted(merged.values, least)].sum()
     if small + spans.counts[spans.right < least].sum() > merged.n / 2:
         raise ValueError(
@@ -176,6 +187,7 @@ def _check_spread(merged: MergedRows) -> None:
         )
 
 
+@repeats(REFIT)
 @keeps_warnings
 def refit(
     data: Losses,
@@ -190,15 +202,20 @@ def refit(
     Parameters
     ----------
     data : Observations, array of shape (rows,), or scipy.stats.CensoredData
-        Plain values take the window of `start`.
+        Bare values take the window of `start`.
     start : ErlangMixture or Fit
         Components of weight 0 are left out: EM could never revive them. Its scales stay common
-        or separate, and its point masses stay in their places.
+        or separate, and its point masses stay at their amounts.
     lam : float
         The iSCAD threshold. With 0 this is plain EM, which never lowers the log-likelihood.
     tol, max_iter
         EM stops when a step changes the penalised log-likelihood by less than `tol`, or after
         `max_iter` steps. Newton steps shorten the way after every 200.
+
+    Returns
+    -------
+    Fit
+        Its `dist` is an `ErlangMixture` with those of the stages that kept their weight.
 
     Examples
     --------
@@ -215,34 +232,47 @@ def refit(
         )
     if not isinstance(data, Observations):
         data = as_observations(data, dist.lower, dist.upper)
-    lam, tol = check_lam(lam), checks.positive("tol", tol)
-    max_iter, model = checks.whole("max_iter", max_iter), model_of(dist)
+    lam = check_lam(lam)
+    tol = checks.positive("tol", tol)
+    max_iter = checks.whole("max_iter", max_iter)
+    model = model_of(dist)
     refuse_zeros(data, model.mass_amounts)
-
-    def solve(merged: MergedRows) -> Solution:
-        check_identified(merged)
-        optimiser = make_optimiser(merged, model.separate)
-        optimiser.theta_min = min(optimiser.theta_min, model.body.scales.min())
-        optimiser.theta_max = max(optimiser.theta_max, model.body.scales.max())
-        mixture, runs, remaining = _starting_mixture(model, merged), [], max_iter
-        while True:
-            mixture, history = optimiser.em(
-                mixture, lam, tol, min(remaining, _EM_RUN), accuracy=FINE
-            )
-            runs.append(history)
-            remaining -= history.size - 1
-            if mixture.converged or remaining == 0:
-                break
-            mixture = optimiser.newton(mixture, False, tol / 10, 200, FINE)
-        path = [{**record(mixture, merged.n), "chosen": True}]
-        fitted = mixture.model(merged.lower, merged.upper)
-        return Solution(fitted, mixture.converged, np.concatenate(runs), path, lam)
-
+    solve = partial(_continued, model, lam=lam, tol=tol, max_iter=max_iter)
     solution = with_point_masses(merged_rows(data), model.mass_amounts, solve)
-    return make_fit("refit", data, solution, {"lam": lam, "tol": tol, "max_iter": max_iter})
+    return make_fit(REFIT, data, solution, {"lam": lam, "tol": tol, "max_iter": max_iter})
+
+
+def _continued(
+    model: LossModel, merged: MergedRows, *, lam: float, tol: float, max_iter: int
+) -> Solution:
+    """Runs of EM from the model, with Newton steps between them."""
+    check_identified(merged)
+    optimiser = make_optimiser(merged, model.separate)
+    optimiser.theta_min = min(optimiser.theta_min, model.body.scales.min())
+    optimiser.theta_max = max(optimiser.theta_max, model.body.scales.max())
+    mixture = _starting_mixture(model, merged)
+    histories = []
+    steps_left = max_iter
+    while True:
+        mixture, history = optimiser.em(mixture, lam, tol, min(steps_left, _EM_RUN), accuracy=FINE)
+        histories.append(history)
+        steps_left -= history.size - 1
+        if mixture.converged or steps_left == 0:
+            break
+        mixture = optimiser.newton(
+            mixture, free=False, tolerance=tol / 10, max_steps=_NEWTON_RUN, accuracy=FINE
+        )
+    return Solution(
+        model=mixture.model(merged.lower, merged.upper),
+        converged=mixture.converged,
+        history=np.concatenate(histories),
+        trials=(trial_of(mixture, merged.n, chosen=True),),
+        lam=lam,
+    )
 
 
 def _starting_mixture(model: LossModel, merged: MergedRows) -> Candidate:
+    """The model's components that have weight, with equal ones merged, in the rows' window."""
     given = log_weights_of(model)
     used = given > -np.inf
     pairs = [model.body.stages[0, used], model.body.scales[0, used]]
@@ -250,4 +280,4 @@ def _starting_mixture(model: LossModel, merged: MergedRows) -> Candidate:
     log_weights = np.full(stages.size, -np.inf)
     np.logaddexp.at(log_weights, which.ravel(), given[used])
     shares = normalise(log_weights + window_log_masses(stages, scales, merged.lower, merged.upper))
-    return Candidate(np.maximum(shares, -600), stages, scales)
+    return Candidate(np.maximum(shares, _LEAST_LOG_WEIGHT), stages, scales)

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -16,19 +15,29 @@ from erlmix_dist._data.compression import FINE
 from erlmix_dist._data.observations import Bound, Losses, as_observations, merged_rows, refuse_zeros
 from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._results.fit import Fit, keeps_warnings, parameter_cost
-from erlmix_dist._results.provenance import Record
+from erlmix_dist._results.procedures import LEE_LIN, VERBELEN, YIN_LIN, Procedure
+from erlmix_dist._results.repeating import repeats
+from erlmix_dist._results.trials import MixtureTrial, Record
 from erlmix_dist._support import checks
-from erlmix_dist._support.types import Floats, Numbers
+from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.iscad import ONE_STEP, SOLVE
 from erlmix_dist.em._engine.optimiser import Optimiser
 from erlmix_dist.em._fitters.reporting import check_identified, make_fit
 from erlmix_dist.em._fitters.solution import Solution
-from erlmix_dist.em._search.objective import Objective, record
+from erlmix_dist.em._search.objective import Objective, trial_of
 
 _MAX_STEPS = 20_000
 _MAX_CANDIDATES = 100_000
+_NEWTON_STEPS = 200
+_CELL_SLACK = 1e-9  # keeps a value that equals a cell's upper end in that cell, despite rounding
+_EMPTY = 0.01  # the expected number of rows below which a component is empty
+_MOST_LAM = 1 - 1e-12  # a lam of 1 or more leaves the heaviest component, as this one does
+# In units of BIC's cost of one parameter: the fall in log-likelihood that calls for a second look,
+# and the gap in BIC that then shows a lost mode.
+_SUSPECT_FALL = 2
+_LOST_MODE = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +48,13 @@ class _Run:
     history: Floats
 
 
-class _Procedure:
+class _Steps:
     """The steps that the three papers share."""
 
-    def __init__(self, data: Any, lower: Numbers, upper: Numbers, tol: float) -> None:
+    def __init__(self, data: Losses, lower: Bound, upper: Bound, tol: float) -> None:
         self.data = as_observations(data, lower, upper)
-        self.merged, self.tol = merged_rows(self.data), checks.positive("tol", tol)
+        self.merged = merged_rows(self.data)
+        self.tol = checks.positive("tol", tol)
         refuse_zeros(self.data)
         check_identified(self.merged)
         self.optimiser = Optimiser(self.merged)
@@ -55,7 +65,8 @@ class _Procedure:
             raise ValueError(
                 f"{count:,} candidate stages are over the limit of {_MAX_CANDIDATES:,}."
             )
-        merged, spans = self.merged, self.merged.intervals
+        merged = self.merged
+        spans = merged.intervals
         stand_in = np.select(
             [spans.right == merged.upper, spans.left == merged.lower],
             [spans.left, spans.right],
@@ -63,8 +74,7 @@ class _Procedure:
         )
         points = np.append(merged.values, stand_in)
         theta = points.max() / (count * spread)
-        # The slack keeps a value that equals a cell's upper end in that cell, despite rounding.
-        cells = np.clip(np.ceil(points / points.max() * count - 1e-9), 1, count).astype(int)
+        cells = np.clip(np.ceil(points / points.max() * count - _CELL_SLACK), 1, count).astype(int)
         weights = np.bincount(cells, np.append(merged.counts, spans.counts))
         used = np.flatnonzero(weights)
         stages = (spread * used).astype(np.float64)
@@ -76,63 +86,80 @@ class _Procedure:
 
     def adjust(self, run: _Run) -> _Run:
         """Move single stages by 1 while the log-likelihood improves (their section 4.2)."""
-        order = run.mixture.order
-        moves = [(j, 1) for j in reversed(range(order))] + [(j, -1) for j in range(order)]
+        components = range(run.mixture.order)
         while True:
             before = run
-            for j, step in moves:
-                while True:
-                    stages = run.mixture.stages.copy()
-                    stages[j] += step
-                    if stages[j] < 1 or stages[j] in run.mixture.stages:
-                        break
-                    trial = self.em(replace(run.mixture, stages=stages))
-                    if not trial.mixture.loglik > run.mixture.loglik + self.tol:
-                        break
-                    run = trial
+            for component in reversed(components):
+                run = self._moved(run, component, step=1)
+            for component in components:
+                run = self._moved(run, component, step=-1)
             if run is before:
                 return run
 
+    def _moved(self, run: _Run, component: int, step: int) -> _Run:
+        """With one stage moved for as long as that gains, and it meets no other."""
+        while True:
+            stages = run.mixture.stages.copy()
+            stages[component] += step
+            if stages[component] < 1 or stages[component] in run.mixture.stages:
+                return run
+            trial = self.em(replace(run.mixture, stages=stages))
+            if not trial.mixture.loglik > run.mixture.loglik + self.tol:
+                return run
+            run = trial
+
     def reduce(self, run: _Run, objective: Objective, adjust: bool) -> tuple[_Run, list[_Run]]:
-        """Drop the lightest component while the criterion falls (their section 4.3)."""
+        """Drop the lightest component while the criterion falls (their section 4.3).
+
+        Returns the best run, and all that were tried.
+        """
         tried = [run]
         while run.mixture.order > 1:
-            rest = run.mixture.only(
-                np.arange(run.mixture.order) != run.mixture.log_weights.argmin()
-            )
-            trial = self.em(replace(rest, log_weights=normalise(rest.log_weights)))
-            tried.append(self.adjust(trial) if adjust else trial)
-            if not objective.score(tried[-1].mixture) < objective.score(run.mixture):
+            lightest = run.mixture.log_weights.argmin()
+            others = run.mixture.only(np.arange(run.mixture.order) != lightest)
+            trial = self.em(replace(others, log_weights=normalise(others.log_weights)))
+            if adjust:
+                trial = self.adjust(trial)
+            tried.append(trial)
+            if not objective.score(trial.mixture) < objective.score(run.mixture):
                 break
-            run = tried[-1]
+            run = trial
         return run, tried
 
-    def remove_lightest(self, start: Candidate, lam: float) -> _Run:
+    def remove_lightest(self, mixture: Candidate, lam: float) -> _Run:
         """Maximise, and remove the lightest component if it is below `lam`, until none is."""
-        mixture, n = start, self.merged.n
         while True:
-            mixture = self.optimiser.newton(mixture, False, self.tol, 200)
-            shares, order = mixture.shares, mixture.order
+            mixture = self.optimiser.newton(
+                mixture, free=False, tolerance=self.tol, max_steps=_NEWTON_STEPS
+            )
+            shares = mixture.shares
+            order = mixture.order
             if order == 1 or shares.min() > order / (order - lam) * lam:
                 return self.em(replace(mixture, log_weights=np.log(shares)), lam, ONE_STEP)
             # Those that the maximum leaves empty would go one by one with nothing else changing.
-            doomed = (shares < min(0.01 / n, lam)) | (np.arange(order) == shares.argmin())
-            mixture = mixture.only(~doomed)
+            is_empty = shares < min(_EMPTY / self.merged.n, lam)
+            is_lightest = np.arange(order) == shares.argmin()
+            mixture = mixture.only(~(is_empty | is_lightest))
+
+    def trial(self, run: _Run, chosen: bool, **labels: float) -> MixtureTrial:
+        """A row of `Fit.path`."""
+        return replace(trial_of(run.mixture, self.merged.n, chosen=chosen), labels=labels)
 
     def result(
         self,
-        method: str,
+        procedure: Procedure,
         run: _Run,
-        path: list[Record],
+        trials: list[MixtureTrial],
         settings: Record,
         lam: float = 0.0,
         criterion: str = "bic",
     ) -> Fit:
         model = run.mixture.model(self.merged.lower, self.merged.upper)
-        solution = Solution(model, run.mixture.converged, run.history, path, lam)
-        return make_fit(method, self.data, solution, {**settings, "tol": self.tol}, criterion)
+        solution = Solution(model, run.mixture.converged, run.history, tuple(trials), lam)
+        return make_fit(procedure, self.data, solution, {**settings, "tol": self.tol}, criterion)
 
 
+@repeats(YIN_LIN)
 @keeps_warnings
 def yin_lin(
     data: Losses,
@@ -162,6 +189,11 @@ def yin_lin(
         mode take it with them. It warns when that has happened. "lightest" maximises the
         likelihood before each removal, and removes one component at a time.
 
+    Returns
+    -------
+    Fit
+        Its `dist` is an `ErlangMixture` with one scale, in the unit of the losses.
+
     Examples
     --------
     >>> from erlmix_dist import ErlangMixture
@@ -170,57 +202,65 @@ def yin_lin(
     >>> print(round(fit.dist.mean()), fit.order < 5)
     13 True
     """
-    procedure = _Procedure(data, lower, upper, tol)
-    settings: dict[str, Any] = {
-        "max_stage": checks.whole("max_stage", max_stage),
-        "c": checks.positive("c", c),
-        "power": checks.positive("power", power),
-        "applications": None
-        if applications is None
-        else checks.whole("applications", applications),
-    }
+    steps = _Steps(data, lower, upper, tol)
+    max_stage = checks.whole("max_stage", max_stage)
+    c = checks.positive("c", c)
+    power = checks.positive("power", power)
+    if applications is not None:
+        applications = checks.whole("applications", applications)
     together = checks.choice("removal", removal, ("together", "lightest")) == "together"
-    settings |= {} if together else {"removal": "lightest"}
-    mixture, n = procedure.tijms(settings["max_stage"]), procedure.merged.n
-    rows: list[Record] = []
-    lost = ""
+    settings: Record = {
+        "max_stage": max_stage,
+        "c": c,
+        "power": power,
+        "applications": applications,
+    }
+    if not together:
+        settings = {**settings, "removal": "lightest"}
+
+    start = steps.tijms(max_stage)
+    trials = []
+    lost_mode = ""
     for application in itertools.count(1):
-        start, m = mixture, mixture.order
-        lam = settings["c"] * (1 / m + m ** -settings["power"]) / math.sqrt(n)
-        # A threshold of 1 or more leaves the heaviest component, as one just below 1 does.
-        usable = min(lam, 1 - 1e-12)
+        order = start.order
+        lam = c * (1 / order + order**-power) / math.sqrt(steps.merged.n)
+        usable_lam = min(lam, _MOST_LAM)
         if together:
-            run = procedure.em(start, usable, ONE_STEP)
-            lost = lost or _lost_mode(procedure, start, usable, run, application)
+            run = steps.em(start, usable_lam, ONE_STEP)
+            lost_mode = lost_mode or _lost_mode(steps, start, usable_lam, run, application)
         else:
-            run = procedure.remove_lightest(start, usable)
-        mixture = run.mixture
-        rows.append(record(mixture, n, application=application, start_order=m, lam=lam))
-        if application == applications or (applications is None and mixture.order == m):
+            run = steps.remove_lightest(start, usable_lam)
+        has_settled = applications is None and run.mixture.order == order
+        is_last = has_settled or application == applications
+        trials.append(
+            steps.trial(run, is_last, application=application, start_order=order, lam=lam)
+        )
+        if is_last:
             break
-    if lost:
-        warn(lost, ConvergenceWarning)
-    path: list[Record] = [{**row, "chosen": row is rows[-1]} for row in rows]
-    return procedure.result("yin_lin", run, path, settings, lam=lam)
+        start = run.mixture
+    if lost_mode:
+        warn(lost_mode, ConvergenceWarning)
+    return steps.result(YIN_LIN, run, trials, settings, lam=lam)
 
 
-def _lost_mode(
-    procedure: _Procedure, start: Candidate, lam: float, run: _Run, application: int
-) -> str:
+def _lost_mode(steps: _Steps, start: Candidate, lam: float, run: _Run, application: int) -> str:
     """A warning's text if removing components together did harm that one at a time avoids."""
-    cost, ours = math.log(procedure.merged.n), run.mixture
-    if start.order - ours.order < 2 or run.history.max() - ours.loglik < 2 * cost:
+    bic = Objective(cost=math.log(steps.merged.n))
+    together = run.mixture
+    fall = run.history.max() - together.loglik
+    if start.order - together.order < 2 or fall < _SUSPECT_FALL * bic.cost:
         return ""
-    objective, other = Objective(cost), procedure.remove_lightest(start, lam).mixture
-    if objective.score(ours) - objective.score(other) < 4 * cost:
+    singly = steps.remove_lightest(start, lam).mixture
+    if bic.score(together) - bic.score(singly) < _LOST_MODE * bic.cost:
         return ""
     return (
         f"Application {application} removed neighbouring components together, and lost a mode that "
-        f"they shared: its log-likelihood is {other.loglik - ours.loglik:,.0f} below what removing "
-        "one at a time gives. Use removal='lightest', or em.fit."
+        f"they shared: its log-likelihood is {singly.loglik - together.loglik:,.0f} below what "
+        "removing one at a time gives. Use removal='lightest', or em.fit."
     )
 
 
+@repeats(LEE_LIN)
 @keeps_warnings
 def lee_lin(
     data: Losses,
@@ -236,6 +276,11 @@ def lee_lin(
     Plain EM runs from Tijms's start on the stages 1 to `max_stage`. The lightest component is then
     dropped for as long as the criterion falls. Stages are never adjusted.
 
+    Returns
+    -------
+    Fit
+        Its `dist` is an `ErlangMixture` with one scale, in the unit of the losses.
+
     Examples
     --------
     >>> from erlmix_dist import ErlangMixture
@@ -243,16 +288,17 @@ def lee_lin(
     >>> lee_lin(losses, max_stage=40).order
     2
     """
-    procedure = _Procedure(data, lower, upper, tol)
-    criterion, n = checks.choice("criterion", criterion, ("bic", "aic")), procedure.merged.n
+    steps = _Steps(data, lower, upper, tol)
+    criterion = checks.choice("criterion", criterion, ("bic", "aic"))
     max_stage = checks.whole("max_stage", max_stage)
-    first = procedure.em(procedure.tijms(max_stage))
-    best, tried = procedure.reduce(first, Objective(parameter_cost(criterion, n)), adjust=False)
-    path: list[Record] = [{**record(run.mixture, n), "chosen": run is best} for run in tried]
+    objective = Objective(parameter_cost(criterion, steps.merged.n))
+    best, tried = steps.reduce(steps.em(steps.tijms(max_stage)), objective, adjust=False)
+    trials = [steps.trial(run, chosen=run is best) for run in tried]
     settings = {"max_stage": max_stage, "criterion": criterion}
-    return procedure.result("lee_lin", best, path, settings, criterion=criterion)
+    return steps.result(LEE_LIN, best, trials, settings, criterion=criterion)
 
 
+@repeats(VERBELEN)
 @keeps_warnings
 def verbelen(
     data: Losses,
@@ -270,6 +316,11 @@ def verbelen(
     step at a time, and the lightest component is dropped for as long as the criterion falls.
     `path` has the outcome for each spread, and the best is returned.
 
+    Returns
+    -------
+    Fit
+        Its `dist` is an `ErlangMixture` with one scale, in the unit of the losses.
+
     Examples
     --------
     >>> from erlmix_dist import ErlangMixture
@@ -277,22 +328,23 @@ def verbelen(
     >>> verbelen(losses, order=3, spreads=[2, 8], criterion="bic").order
     2
     """
-    procedure = _Procedure(data, lower, upper, tol)
-    criterion, n = checks.choice("criterion", criterion, ("bic", "aic")), procedure.merged.n
-    order, objective = checks.whole("order", order), Objective(parameter_cost(criterion, n))
-    factors = tuple(
-        checks.whole("spreads", s) for s in (spreads if np.iterable(spreads) else [spreads])
-    )
+    steps = _Steps(data, lower, upper, tol)
+    criterion = checks.choice("criterion", criterion, ("bic", "aic"))
+    order = checks.whole("order", order)
+    objective = Objective(parameter_cost(criterion, steps.merged.n))
+    listed = spreads if np.iterable(spreads) else [spreads]
+    factors = tuple(checks.whole("spreads", spread) for spread in listed)
     if not factors:
         raise ValueError("spreads is empty: give at least one spread factor.")
     runs = []
     for spread in factors:
-        first = procedure.adjust(procedure.em(procedure.tijms(order, spread)))
-        runs.append(procedure.reduce(first, objective, adjust=True)[0])
+        adjusted = steps.adjust(steps.em(steps.tijms(order, spread)))
+        reduced, _ = steps.reduce(adjusted, objective, adjust=True)
+        runs.append(reduced)
     best = min(runs, key=lambda run: objective.score(run.mixture))
-    path: list[Record] = [
-        {**record(run.mixture, n, spread=spread), "chosen": run is best}
+    trials = [
+        steps.trial(run, chosen=run is best, spread=spread)
         for spread, run in zip(factors, runs, strict=True)
     ]
     settings = {"order": order, "spreads": factors, "criterion": criterion}
-    return procedure.result("verbelen", best, path, settings, criterion=criterion)
+    return steps.result(VERBELEN, best, trials, settings, criterion=criterion)

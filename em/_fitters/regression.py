@@ -18,7 +18,9 @@ from erlmix_dist._regression.identification import Unidentified, unidentified_te
 from erlmix_dist._regression.predictor import Predictor
 from erlmix_dist._regression.result import Covariates, Regression
 from erlmix_dist._regression.rows import Rows
-from erlmix_dist._results.provenance import Provenance, Record
+from erlmix_dist._results.procedures import FIT_REGRESSION
+from erlmix_dist._results.provenance import Provenance
+from erlmix_dist._results.trials import Record
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import (
     ConvergenceWarning,
@@ -70,6 +72,11 @@ def fit_regression(
         Whether the terms may change the shape too. With "auto" they do if the data show it.
     xi_penalty : bool or (centre, sd)
         As for `fit_auto`.
+
+    Returns
+    -------
+    Regression
+        With its `coefficients`, and `predict` for the distribution of each new row.
 
     Examples
     --------
@@ -184,12 +191,12 @@ def _origin(
     shape = replace(predictor.shapes, masses=None)
     merged = merged_rows(rows.data)
     log_scales = predictor.log_scales(rows)
-    horizon, open_ended, _ = data_reach(shape, coarsened(rows.residuals(log_scales)))
+    reach = data_reach(shape, coarsened(rows.residuals(log_scales)))
     settings = {**settings, "log_scales": (log_scales.min(), log_scales.max())}
     if predictor.spread is not None:
         tilts = rows.matrix @ predictor.spread.tilts[0]
         settings["tilts"] = (tuple(tilts.min(axis=0)), tuple(tilts.max(axis=0)))
-    origin = Provenance(settings, (), (), horizon, open_ended, merged.cap)
+    origin = Provenance(FIT_REGRESSION, settings, reach.horizon, reach.open_ended, merged.cap)
     notes = [*rows.data.notes, *notes_on_masses(merged, predictor.shapes)]
     notes += _notes_on_shape(shape, origin.xi_prior)
     notes += _notes_on_terms(predictor, rows)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,10 +16,11 @@ from erlmix_dist._regression.result import (
     solution_of,
 )
 from erlmix_dist._support.types import Floats
+from erlmix_dist.em._fitters.replicates import Outcome, Replicate, Replicates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegressionBootstrap(RegressionDraws):
+class RegressionBootstrap(Replicates, RegressionDraws):
     """What `em.bootstrap` returns for a regression. `predict` gives what `risk` prices.
 
     `regression`, `failures` and `unconverged` are as for a `Bootstrap`.
@@ -39,9 +39,6 @@ class RegressionBootstrap(RegressionDraws):
 
     def _draws(self) -> Predictor:
         return self._replicates
-
-    def _coords(self) -> dict[str, np.ndarray]:
-        return {"draw": np.arange(len(self))}
 
     def _estimate(self) -> Regression:
         return self.regression
@@ -65,9 +62,11 @@ def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Floats, bo
     return found.at.point, found.converged
 
 
-def bootstrap_of(regression: Regression, run: Callable[[Any], Any]) -> RegressionBootstrap:
+def bootstrap_of(
+    regression: Regression, draws: int, run: Callable[[list[Replicate[Floats]]], Outcome[Floats]]
+) -> RegressionBootstrap:
     """`run` makes the replicates, as it does for a `Fit`."""
     solution = solution_of(regression, "em.bootstrap")
-    points, failures, unconverged = run(partial(_replicate, solution))
-    replicates = predictor_at(solution, np.array(points), predictor_of(regression).origin)
-    return RegressionBootstrap(regression, failures, unconverged, replicates)
+    outcome = run([partial(_replicate, solution)] * draws)
+    replicates = predictor_at(solution, np.array(outcome.kept), predictor_of(regression).origin)
+    return RegressionBootstrap(regression, outcome.failures, outcome.unconverged, replicates)

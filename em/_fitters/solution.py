@@ -1,8 +1,8 @@
 """What a fitter has found, before it becomes a `Fit`, and how point masses join it."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,8 @@ from erlmix_dist._data.heaps import find_point_masses, likely_cap
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Observations, merged_rows, refuse_zeros
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.provenance import Record
+from erlmix_dist._results.searches import Profile, StableProfile
+from erlmix_dist._results.trials import MixtureTrial, Record
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
@@ -25,6 +26,14 @@ MAX_POINT_MASSES = 500
 PointMassChoice = str | ArrayLike | None
 
 
+class _KnownLoglik(NamedTuple):
+    """One that has been worked out, with what it was for."""
+
+    model: LossModel
+    rows: MergedRows
+    loglik: float
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A fitted model, and how it was found."""
@@ -32,20 +41,21 @@ class Solution:
     model: LossModel
     converged: bool
     history: Floats
-    path: Sequence[Record] = ()
+    trials: tuple[MixtureTrial, ...] = ()
     lam: float = 0.0
     more_parameters: int = 0  # than the body's
-    profile: Sequence[Record] = ()
+    profile: Profile = field(default_factory=StableProfile)
     limited: bool = False  # whether the search reached a limit, and has warned of it
     theta_floor: float = 0.0
     notes: tuple[str, ...] = ()
     orders: tuple[Candidate, ...] = ()  # the best mixture of each order that the search tried
-    known: tuple[LossModel, MergedRows, float] | None = None  # the last result of `loglik`
+    known: _KnownLoglik | None = None
 
     def loglik(self, merged: MergedRows) -> float:
         """The exact one, which takes a while on millions of rows."""
-        if self.known and self.known[0] is self.model and self.known[1] is merged:
-            return self.known[2]
+        known = self.known
+        if known is not None and known.model is self.model and known.rows is merged:
+            return known.loglik
         return float(merged.loglik(self.model)[0])
 
     @property
@@ -60,10 +70,14 @@ def is_separate(scales: str) -> bool:
     return checks.choice("scales", scales, ("common", "separate")) == "separate"
 
 
-def new_settings(separate: bool, places: Floats) -> Record:
+def new_settings(separate: bool, mass_amounts: Floats) -> Record:
     """The settings for these choices. The defaults have none, as in the first format of a file."""
-    scales = {"separate": True} if separate else {}
-    return scales | ({"places": tuple(places.tolist())} if places.size else {})
+    settings: dict[str, object] = {}
+    if separate:
+        settings["separate"] = True
+    if mass_amounts.size:
+        settings["places"] = tuple(mass_amounts.tolist())
+    return settings
 
 
 def choose_mass_amounts(
@@ -74,30 +88,34 @@ def choose_mass_amounts(
     if isinstance(point_masses, str):
         checks.choice("point_masses, unless it lists amounts,", point_masses, ("auto",))
         heaps = find_bound_heaps(data) if separate else None
-        places = find_point_masses(merged) if heaps is None else heaps.point_masses()
+        amounts = find_point_masses(merged) if heaps is None else heaps.point_masses()
     else:
-        if hasattr(point_masses, "keys") and not hasattr(point_masses, "to_numpy"):
-            raise TypeError("point_masses lists amounts. The fitter estimates their probabilities.")
-        given = list(point_masses) if isinstance(point_masses, set | frozenset) else point_masses
-        places = np.unique(
-            onto(checks.floats("point_masses", () if given is None else given), merged.values)
+        amounts = _listed_amounts(merged, () if point_masses is None else point_masses)
+    refuse_zeros(data, amounts)
+    if amounts.size and (cap := likely_cap(merged)) and cap[0] in amounts:
+        warn(describe_cap(*cap), TiesWarning)
+    return amounts
+
+
+def _listed_amounts(merged: MergedRows, listed: ArrayLike) -> Floats:
+    """Those that the user gave, in order, each of which some loss could be."""
+    if hasattr(listed, "keys") and not hasattr(listed, "to_numpy"):
+        raise TypeError("point_masses lists amounts. The fitter estimates their probabilities.")
+    if isinstance(listed, set | frozenset):
+        listed = list(listed)
+    amounts = np.unique(onto(checks.floats("point_masses", listed), merged.values))
+    if amounts.size > MAX_POINT_MASSES:
+        raise ValueError(
+            f"There are {amounts.size:,} point masses, but the limit is {MAX_POINT_MASSES}."
         )
-        if places.size > MAX_POINT_MASSES:
+    if amounts.size:
+        is_usable = np.isfinite(amounts) & MassProblem(merged, amounts).supported()
+        if not is_usable.all():
             raise ValueError(
-                f"There are {places.size:,} point masses, but the limit is {MAX_POINT_MASSES}."
-            )
-        usable = (
-            np.isfinite(places) & MassProblem(merged, places).supported() if places.size else True
-        )
-        if not np.all(usable):
-            raise ValueError(
-                f"No loss is {places[~np.asarray(usable)][0]:.15g}, so it cannot be a point mass. "
+                f"No loss is {amounts[~is_usable][0]:.15g}, so it cannot be a point mass. "
                 "Give the amounts exactly as they are in the data."
             )
-    refuse_zeros(data, places)
-    if places.size and (cap := likely_cap(merged)) and cap[0] in places:
-        warn(describe_cap(*cap), TiesWarning)
-    return places
+    return amounts
 
 
 def describe_cap(amount: float, share: float) -> str:
@@ -111,7 +129,7 @@ def describe_cap(amount: float, share: float) -> str:
 
 def solve_rows(
     data: Observations,
-    places: Sequence[float] | Floats,
+    mass_amounts: Sequence[float] | Floats,
     solve: Callable[[MergedRows], Solution],
     *,
     separate: bool,
@@ -123,18 +141,20 @@ def solve_rows(
     """
     heaps = find_bound_heaps(data) if separate else None
     if heaps is None:
-        return with_point_masses(merged_rows(data), places, solve)
-    solution = with_point_masses(merged_rows(heaps.others(places)), places, solve)
-    solution = replace(solution, notes=(*heaps.report(places), *solution.notes))
+        return with_point_masses(merged_rows(data), mass_amounts, solve)
+    solution = with_point_masses(merged_rows(heaps.others(mass_amounts)), mass_amounts, solve)
+    solution = replace(solution, notes=(*heaps.report(mass_amounts), *solution.notes))
     return with_model(solution, solution.model, merged_rows(data))
 
 
 def with_point_masses(
-    merged: MergedRows, places: Sequence[float] | Floats, solve: Callable[[MergedRows], Solution]
+    merged: MergedRows,
+    mass_amounts: Sequence[float] | Floats,
+    solve: Callable[[MergedRows], Solution],
 ) -> Solution:
-    """`solve` for the losses that are not on these places, joined by point masses on them."""
+    """`solve` for the losses that are not on these amounts, joined by point masses on them."""
     solution, masses, settled = fit_beside_masses(
-        merged, np.array(places, np.float64), solve, lambda found: found.model.continuous
+        merged, np.array(mass_amounts, np.float64), solve, lambda found: found.model.continuous
     )
     if masses is None:
         return solution
@@ -142,19 +162,19 @@ def with_point_masses(
     return with_model(solution, replace(solution.model, masses=masses), merged)
 
 
-def with_model(
-    solution: Solution, model: LossModel, merged: MergedRows, more_parameters: int = 0
-) -> Solution:
-    """The solution with parts added to its model. The search did not see them, so its path and
-    history are moved to end at the new log-likelihood, and keep their differences."""
-    new = replace(solution, model=model, more_parameters=solution.more_parameters + more_parameters)
-    exact = new.loglik(merged)
-    shift, more = exact - float(solution.history[-1]), new.parameters - solution.parameters
-    new = replace(new, known=(model, merged, exact))
+def with_model(solution: Solution, model: LossModel, merged: MergedRows) -> Solution:
+    """The solution with parts added to its model, or with more rows, which the search did not see.
 
-    def moved(row: Record) -> Record:
-        loglik, parameters = row["loglik"] + shift, row["aic"] / 2 + row["loglik"] + more
-        bic = math.log(merged.n) * parameters - 2 * loglik
-        return {**row, "loglik": loglik, "aic": 2 * (parameters - loglik), "bic": bic}
-
-    return replace(new, history=solution.history + shift, path=[*map(moved, solution.path)])
+    Its trials and its history are moved to end at the new log-likelihood, and keep their
+    differences.
+    """
+    changed = replace(solution, model=model)
+    loglik = changed.loglik(merged)
+    shift = loglik - float(solution.history[-1])
+    added_parameters = changed.parameters - solution.parameters
+    trials = tuple(
+        trial.with_score(trial.loglik + shift, trial.parameters + added_parameters, merged.n)
+        for trial in solution.trials
+    )
+    known = _KnownLoglik(model, merged, loglik)
+    return replace(changed, history=solution.history + shift, trials=trials, known=known)

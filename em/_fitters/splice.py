@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._data.observations import Bound, Losses, Observations, as_observations, merged_rows
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit, keeps_warnings
+from erlmix_dist._results.procedures import FIT_SPLICE
+from erlmix_dist._results.repeating import repeats
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
@@ -24,11 +27,11 @@ from erlmix_dist.em._fitters.solution import (
     new_settings,
     solve_rows,
 )
-from erlmix_dist.em._search.at_threshold import AtThreshold, Splice, SpliceKind
-from erlmix_dist.em._search.objective import Objective
+from erlmix_dist.em._search.at_threshold import AtThreshold, SpliceKind
+from erlmix_dist.em._search.floors import choose_floor
 from erlmix_dist.em._search.scan import Scan
-from erlmix_dist.em._search.selection import LIMITS, choose_floor, finish, make_objective
-from erlmix_dist.em._search.stable import stable_threshold
+from erlmix_dist.em._search.selection import LIMITS, finish, make_objective
+from erlmix_dist.em._search.stable import StableThreshold, stable_threshold
 from erlmix_dist.em._search.thresholds import MIN_EXCEEDANCES, candidate_thresholds, check_threshold
 
 
@@ -61,6 +64,11 @@ def fit_splice(
     tail : {"gpd", "pareto"}
         "pareto" is the one-parameter tail (x / threshold) ** (-1 / xi).
 
+    Returns
+    -------
+    Fit
+        Its `dist` is an `ErlangGPD`, in the unit of the losses.
+
     Examples
     --------
     >>> from erlmix_dist import ErlangGPD
@@ -77,15 +85,19 @@ def fit_splice(
         )
     else:
         threshold = checks.number("threshold", threshold)
-    data, separate = as_observations(data, lower, upper), is_separate(scales)
-    places = choose_mass_amounts(data, point_masses, separate=separate)
+    data = as_observations(data, lower, upper)
+    separate = is_separate(scales)
+    mass_amounts = choose_mass_amounts(data, point_masses, separate=separate)
     merged = merged_rows(data)
     if not isinstance(threshold, str):  # a loss or a bound that it equals but for rounding is on it
         for amounts in (merged.values, merged.windows.left, np.unique(merged.intervals.right)):
             threshold = float(onto(threshold, amounts))
-    return fit_spliced(data, threshold, tail, criterion, None, separate, places)
+    return fit_spliced(
+        data, threshold, tail, criterion, separate=separate, mass_amounts=mass_amounts
+    )
 
 
+@repeats(FIT_SPLICE)
 def fit_spliced(
     data: Observations,
     threshold: float | str,
@@ -93,23 +105,23 @@ def fit_spliced(
     criterion: str,
     theta_floor: float | None = None,
     separate: bool = False,
-    places: Sequence[float] | Floats = (),
+    mass_amounts: Sequence[float] | Floats = (),
 ) -> Fit:
-    """`fit_splice`. A bootstrap passes the original floor and places, as resampling makes ties."""
-    form = SpliceKind(tail == "pareto", separate)
-    solution = solve_rows(
-        data,
-        places,
-        lambda rows: _solve(rows, threshold, form, criterion, theta_floor),
-        separate=separate,
+    """`fit_splice`, with its arguments checked."""
+    kind = SpliceKind(pareto=tail == "pareto", separate=separate)
+    solve = partial(
+        _solve, threshold=threshold, kind=kind, criterion=criterion, theta_floor=theta_floor
     )
+    solution = solve_rows(data, mass_amounts, solve, separate=separate)
     report_tail(solution.model)
-    settings = {"threshold": threshold, "tail": tail, "criterion": criterion}
-    settings |= {
+    settings = {
+        "threshold": threshold,
+        "tail": tail,
+        "criterion": criterion,
         "theta_floor": solution.theta_floor,
         **new_settings(separate, solution.model.mass_amounts),
     }
-    result = make_fit("fit_splice", data, solution, settings, criterion)
+    result = make_fit(FIT_SPLICE, data, solution, settings, criterion)
     if threshold != result.dist.lower:
         remedy = "Use em.fit_auto, give a lower threshold, or fit above a higher lower."
         check_small_losses(result, merged_rows(data), remedy)
@@ -119,36 +131,35 @@ def fit_spliced(
 def _solve(
     merged: MergedRows,
     threshold: float | str,
-    form: SpliceKind,
+    kind: SpliceKind,
     criterion: str,
     theta_floor: float | None,
 ) -> Solution:
+    """The splice of the losses that are on no point mass."""
     check_identified(merged)
-    objective = replace(make_objective(merged.n, criterion, None, None), separate=form.separate)
-    more, stable = (2 if form.pareto else 3) + isinstance(threshold, str), None
+    objective = make_objective(merged.n, criterion, order=None, lam=None)
+    objective = replace(objective, separate=kind.separate)
+    tail_parameters = _gpd_parameters(kind) + 1  # and tail_prob
+    if isinstance(threshold, str):  # a threshold that the data choose is one too
+        tail_parameters += 1
+    stable = None
     if threshold == "stable":
-        if (stable := stable_threshold(merged, form.pareto)) is None:
-            raise ValueError(
-                f"Too few exceedances to choose a threshold: the tail and the body each need "
-                f"{MIN_EXCEEDANCES} uncensored losses, and many more under heavy censoring. "
-                "Use em.fit_auto."
-            )
+        stable = _required_stable_threshold(merged, kind)
         threshold = stable.chosen.threshold
     if isinstance(threshold, str):
-        thresholds, exceedances = candidate_thresholds(merged, form.pareto)
+        thresholds, exceedances = candidate_thresholds(merged, kind.pareto)
     else:
-        thresholds, exceedances = (
-            np.array([threshold]),
-            check_threshold(merged, threshold, form.pareto),
-        )
+        thresholds = np.array([threshold])
+        exceedances = check_threshold(merged, threshold, kind.pareto)
     if threshold == merged.lower:
-        return solve_tail_alone(merged, form)
-    floor = choose_floor(merged, criterion, form.separate, theta_floor, thresholds[0])
-    form = replace(form, theta_floor=floor.theta)
-    scan = Scan(merged, objective, form, thresholds)
-    best = scan.run(exceedances) if thresholds.size > 1 else 0
-    problem = AtThreshold(merged, float(thresholds[best]), form, scan.tried.get(best), FINE)
-    solution, scan.tried[best] = _solve_at(merged, problem, objective, more, scan.tried.get(best))
+        return _tail_alone(merged, kind)
+
+    floor = choose_floor(
+        merged, criterion, separate=kind.separate, given=theta_floor, below=thresholds[0]
+    )
+    scan = Scan(merged, objective, replace(kind, theta_floor=floor.theta), thresholds, exceedances)
+    best = scan.run() if thresholds.size > 1 else 0
+    solution = _finished(scan, best, tail_parameters)
     floor.report(solution.model.body.scales[0, 0])
     if solution.limited:
         warn(
@@ -158,38 +169,53 @@ def _solve(
         )
     if stable is not None:
         return replace(solution, profile=stable.profile(), notes=(stable.reason(),))
-    return replace(solution, profile=scan.profile(exceedances, criterion, more, best))
+    return replace(solution, profile=scan.profile(criterion, tail_parameters, best))
 
 
-def _solve_at(
-    merged: MergedRows,
-    problem: AtThreshold,
-    objective: Objective,
-    more_parameters: int,
-    near: Splice | None = None,
-) -> tuple[Solution, Splice]:
-    """The most likely splice at the problem's threshold."""
-    selection = problem.search(objective, [near.body] if near else [], rivals=True)
+def _gpd_parameters(kind: SpliceKind) -> int:
+    """xi and sigma, which a Pareto tail ties together."""
+    return 1 if kind.pareto else 2
+
+
+def _required_stable_threshold(merged: MergedRows, kind: SpliceKind) -> StableThreshold:
+    stable = stable_threshold(merged, kind.pareto)
+    if stable is None:
+        raise ValueError(
+            f"Too few exceedances to choose a threshold: the tail and the body each need "
+            f"{MIN_EXCEEDANCES} uncensored losses, and many more under heavy censoring. "
+            "Use em.fit_auto."
+        )
+    return stable
+
+
+def _finished(scan: Scan, index: int, tail_parameters: int) -> Solution:
+    """The most likely splice at one threshold, searched in full. It replaces the scan's own."""
+    merged = scan.merged
+    rough = scan.tried.get(index)
+    threshold = float(scan.thresholds[index])
+    problem = AtThreshold(merged, threshold, scan.kind, near=rough, accuracy=FINE)
+    seeds = [] if rough is None else [rough.body]
+    selection = problem.search(scan.objective, seeds, thorough=True)
     splice = problem.couple(selection.best)
-    body, history, lam = finish(problem.optimiser, splice.body, None)
+    body, history, lam = finish(problem.optimiser, splice.body, lam=None)
     splice = replace(splice, body=body)
-    solution = Solution(
-        splice.model(merged.lower, merged.upper),
-        splice.converged and body.converged,
-        history,
-        selection.path(body, merged.n, more_parameters),
-        lam,
-        more_parameters,
+    scan.tried[index] = splice
+    return Solution(
+        model=splice.model(merged.lower, merged.upper),
+        converged=splice.converged and body.converged,
+        history=history,
+        trials=selection.trials(body, merged.n, tail_parameters),
+        lam=lam,
+        more_parameters=tail_parameters,
         limited=selection.search.limited,
-        theta_floor=problem.form.theta_floor,
+        theta_floor=scan.kind.theta_floor,
     )
-    return solution, splice
 
 
-def solve_tail_alone(merged: MergedRows, form: SpliceKind) -> Solution:
-    """A plain GPD or Pareto from `lower` up. Its one Erlang component holds no probability."""
-    problem = AtThreshold(merged, merged.lower, form, accuracy=FINE)
+def _tail_alone(merged: MergedRows, kind: SpliceKind) -> Solution:
+    """A GPD or a Pareto from `lower` up. Its one Erlang component holds no probability."""
+    problem = AtThreshold(merged, merged.lower, kind, accuracy=FINE)
     tail = (merged.lower, 1.0, problem.xi, problem.sigma)
     model = LossModel.build([0.0], [1], problem.sigma, merged.lower, merged.upper, tail)
     history = np.array([problem.tail_loglik])
-    return Solution(model, problem.converged, history, more_parameters=2 - form.pareto)
+    return Solution(model, problem.converged, history, more_parameters=_gpd_parameters(kind))

@@ -25,6 +25,16 @@ from erlmix_dist.em._engine.tail import TAIL_SPAN, TailData, tail_shares
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.selection import Selection, make_optimiser, select
 
+_FIRST_XI = 0.3
+_LEAST_SIGMA_RATIO = 10  # a start from a higher threshold has at least that sigma over this
+_FIRST_THETA_RATIO = 30  # before there is a body, rows are compressed for the threshold over this
+
+# In log-likelihood. A search only ranks its candidates, and the final fit must be a maximum.
+_REFIT_TOLERANCE = 0.003
+_SEARCH_TOLERANCE = 1e-2
+_FINAL_TOLERANCE = 1e-8
+_MOST_TURNS = 200  # between the tail and the body
+
 
 @dataclass(frozen=True)
 class SpliceKind:
@@ -60,63 +70,69 @@ class AtThreshold:
     """The data split at a threshold, with the tail's current estimate.
 
     That starts from `near`, a splice at another threshold. If rows straddle the threshold, it is
-    only a first guess unless `whole` gives a model of all the losses to share them out by.
+    only a first guess unless there is a model of `all_losses` to share them out by.
     """
 
     def __init__(
         self,
         merged: MergedRows,
         threshold: float,
-        form: SpliceKind,
+        kind: SpliceKind,
+        *,
         near: Splice | None = None,
         accuracy: float = SEARCH,
-        whole: LossModel | None = None,
+        all_losses: LossModel | None = None,
     ) -> None:
-        self.threshold, self.form, self.accuracy = threshold, form, accuracy
-        body, excesses = _split(merged, threshold)
-        self._body_rows = body
+        self.threshold = threshold
+        self.kind = kind
+        self.accuracy = accuracy
+        self._body_rows, excesses = _split(merged, threshold)
         self.coupled = any(
             ((spans.right > threshold) & (spans.right < merged.upper)).any()
-            for spans in (body.intervals, body.windows)
+            for spans in (self._body_rows.intervals, self._body_rows.windows)
         )
-        small, self._offset = compress(excesses, GPD_DETAIL, accuracy)
-        seen, signed = small.intervals, small.signed_spans()
-        width = signed.right - signed.left
-        spans = records(TAIL_SPAN, len(signed), start=signed.left, width=width, count=signed.counts)
-        points = np.append(small.values, np.where(seen.right < np.inf, seen.right, seen.left))
-        typical = float(np.median(points[points > 0]))
-        self.tail = TailData(
-            small.values, small.counts, spans, small.upper, excesses.highest, typical
-        )
+        compressed, self._offset = compress(excesses, GPD_DETAIL, accuracy)
+        self.tail, typical_excess = _tail_data(compressed, excesses.highest)
         self._optimiser: Optimiser | None = None
-        if near is None:
-            self.xi, self.sigma = 0.3, typical
-        else:
-            moved = near.sigma + near.xi * (threshold - near.threshold)
-            self.xi, self.sigma = near.xi, max(moved, near.sigma / 10)
-        self._fit_tail(self._with_straddlers(whole))
+        self.xi = _FIRST_XI
+        self.sigma = typical_excess
+        if near is not None:  # a GPD keeps its xi above another threshold, and moves its sigma
+            moved_sigma = near.sigma + near.xi * (threshold - near.threshold)
+            self.xi = near.xi
+            self.sigma = max(moved_sigma, near.sigma / _LEAST_SIGMA_RATIO)
+        self._fit_tail(self._with_straddlers(all_losses))
 
     def _with_straddlers(self, body: Candidate | LossModel | None) -> TailData:
-        """The tail's own rows, and those that start in the body and end inside the tail.
-
-        They are shared out by a body, by a model of all the losses, or else evenly.
-        """
+        """The tail's own rows, and those that start in the body and end inside the tail."""
         if not self.coupled:
             return self.tail
-        threshold, lower, upper = self.threshold, self._body_rows.lower, self._body_rows.upper
-        near = body if isinstance(body, Candidate) else threshold / 30
-        spans = self.optimiser.nodes(near, self.accuracy).spans
-        spans = spans[(spans["right"] > threshold) & (spans["right"] < upper)]
-        left, width = spans["left"], spans["right"] - threshold
+        threshold = self.threshold
+        detail = body if isinstance(body, Candidate) else threshold / _FIRST_THETA_RATIO
+        spans = self.optimiser.nodes(detail, self.accuracy).spans
+        spans = spans[(spans["right"] > threshold) & (spans["right"] < self._body_rows.upper)]
+        straddlers = records(
+            TAIL_SPAN,
+            spans.size,
+            width=spans["right"] - threshold,
+            count=spans["count"],
+            body=self._odds_below(spans["left"], body),
+        )
+        all_spans = np.concatenate([self.tail.spans, straddlers], dtype=TAIL_SPAN)
+        return replace(self.tail, spans=all_spans)
+
+    def _odds_below(self, left: Floats, body: Candidate | LossModel | None) -> Floats:
+        """P(left < X <= threshold) over P(X > threshold).
+
+        It comes from a body, from a model of all the losses, or else from an even spread.
+        """
+        threshold = self.threshold
+        lower = self._body_rows.lower
         if body is None:
-            below = self._odds() * np.maximum(threshold - left, 0) / (threshold - lower)
-        elif isinstance(body, Candidate):
+            return self._odds() * np.maximum(threshold - left, 0) / (threshold - lower)
+        if isinstance(body, Candidate):
             share = np.exp(body.model(lower, threshold).log_between(left, threshold)[0])
-            below = np.exp(body.log_weights).sum() * share
-        else:
-            below = np.exp(body.log_between(left, threshold) - body.logsf(threshold))[0]
-        more = records(TAIL_SPAN, left.size, width=width, count=spans["count"], body=below)
-        return replace(self.tail, spans=np.concatenate([self.tail.spans, more], dtype=TAIL_SPAN))
+            return np.exp(body.log_weights).sum() * share
+        return np.exp(body.log_between(left, threshold) - body.logsf(threshold))[0]
 
     def _odds(self) -> float:
         """A first guess at the odds of body against tail."""
@@ -125,23 +141,23 @@ class AtThreshold:
         return float(inside / max(body.n - inside, 1.0))
 
     def _fit_tail(self, rows: TailData) -> None:
-        found = (
-            rows.fit_pareto(self.threshold)
-            if self.form.pareto
-            else rows.fit_gpd(self.xi, self.sigma)
-        )
-        self.xi, self.sigma, self.converged = found
+        if self.kind.pareto:
+            self.xi, self.sigma, self.converged = rows.fit_pareto(self.threshold)
+        else:
+            self.xi, self.sigma, self.converged = rows.fit_gpd(self.xi, self.sigma)
         self.rows = rows
         if self._optimiser is not None:
             self._hand_over(self._optimiser)
 
     def _hand_over(self, optimiser: Optimiser) -> None:
-        xi, sigma, threshold, top = self.xi, self.sigma, self.threshold, self.tail.top
+        """Tell the body's optimiser about the tail as it now stands."""
+        xi = self.xi
+        sigma = self.sigma
 
-        def share(right: Floats) -> Floats:
-            return tail_shares(right - threshold, top, xi, sigma)
+        def share_up_to(right: Floats) -> Floats:
+            return tail_shares(right - self.threshold, self.tail.top, xi, sigma)
 
-        optimiser.set_tail(share, self.tail_loglik)
+        optimiser.set_tail(share_up_to, self.tail_loglik)
 
     @property
     def tail_loglik(self) -> float:
@@ -152,9 +168,9 @@ class AtThreshold:
     def optimiser(self) -> Optimiser:
         """For the body. It is made on first use, because the tail alone seldom needs it."""
         if self._optimiser is None:
-            form = self.form
+            kind = self.kind
             self._optimiser = make_optimiser(
-                self._body_rows, form.separate, form.theta_floor, self.threshold
+                self._body_rows, kind.separate, kind.theta_floor, self.threshold
             )
             self._hand_over(self._optimiser)
         return self._optimiser
@@ -166,46 +182,80 @@ class AtThreshold:
         )
 
     def couple(self, body: Candidate) -> Splice:
-        """Maximise jointly over the tail, `tail_prob`, the weights and theta."""
-        settled, tolerance = not self.coupled, 1e-2 if self.accuracy == SEARCH else 1e-8
-        for _ in range(200 if self.coupled else 0):
+        """Maximise jointly over the tail, `tail_prob`, the weights and theta.
+
+        Tail and body take turns, because each has its own quick optimiser.
+        """
+        tolerance = _SEARCH_TOLERANCE if self.accuracy == SEARCH else _FINAL_TOLERANCE
+        settled = not self.coupled
+        for _ in range(_MOST_TURNS):
+            if settled:
+                break
             before = body.loglik
             self._fit_tail(self._with_straddlers(body))
-            body = self.optimiser.newton(body, False, tolerance / 10, accuracy=self.accuracy)
-            if settled := abs(body.loglik - before) < tolerance:
-                break
+            body = self.optimiser.newton(
+                body, free=False, tolerance=tolerance / 10, accuracy=self.accuracy
+            )
+            settled = abs(body.loglik - before) < tolerance
         return Splice(self.threshold, body, self.xi, self.sigma, self.converged and settled)
 
     def refit(self, bodies: Sequence[Candidate], objective: Objective) -> Splice:
-        """The best of these bodies here, with their stages held."""
-        fitted = [self.optimiser.newton(self.moved(body), False, 0.003) for body in bodies]
-        smooth = [body for body in fitted if not self.optimiser.spikes(body)]
-        return self.couple(
-            min(smooth, key=objective.score) if smooth else self.search(objective).best
-        )
+        """The best of these bodies here, with their stages fixed."""
+        fitted = [
+            self.optimiser.newton(self.moved(body), free=False, tolerance=_REFIT_TOLERANCE)
+            for body in bodies
+        ]
+        without_spikes = [body for body in fitted if not self.optimiser.spikes(body)]
+        if not without_spikes:
+            return self.couple(self.search(objective).best)
+        return self.couple(min(without_spikes, key=objective.score))
 
     def search(
-        self, objective: Objective, seeds: Sequence[Candidate] = (), rivals: bool = False
+        self, objective: Objective, seeds: Sequence[Candidate] = (), *, thorough: bool = False
     ) -> Selection:
         """The body's order and stages, chosen afresh."""
         starts = [self.moved(seed) for seed in seeds]
-        if self.coupled:
-            starts.append(self.couple(select(self.optimiser, objective, False, starts).best).body)
-        return select(self.optimiser, objective, rivals, starts)
+        if self.coupled:  # a first search improves the tail, on which the body depends
+            first = select(self.optimiser, objective, thorough=False, seeds=starts)
+            starts.append(self.couple(first.best).body)
+        return select(self.optimiser, objective, thorough=thorough, seeds=starts)
+
+
+def _tail_data(excesses: MergedRows, highest: float) -> tuple[TailData, float]:
+    """The excesses as the tail's optimiser takes them, and their median."""
+    signed = excesses.signed_spans()
+    widths = signed.right - signed.left
+    spans = records(TAIL_SPAN, len(signed), start=signed.left, width=widths, count=signed.counts)
+    intervals = excesses.intervals
+    known_ends = np.where(intervals.right < np.inf, intervals.right, intervals.left)
+    amounts = np.append(excesses.values, known_ends)
+    typical = float(np.median(amounts[amounts > 0]))
+    data = TailData(excesses.values, excesses.counts, spans, excesses.upper, highest, typical)
+    return data, typical
 
 
 def _split(merged: MergedRows, threshold: float) -> tuple[MergedRows, MergedRows]:
     """The rows that reach below the threshold, and the excesses of those wholly above it."""
-    # With no body, a loss on the threshold has only the tail to belong to.
-    cut = int(np.searchsorted(merged.values, threshold, "right")) if threshold > merged.lower else 0
-    below, above = [], []
-    for spans in (merged.intervals, merged.windows):
-        first = int(np.searchsorted(spans.left, threshold))
-        below.append(Spans(spans.left[:first], spans.right[:first], spans.counts[:first]))
-        left, right = spans.left[first:] - threshold, spans.right[first:] - threshold
-        above.append(Spans(left, right, spans.counts[first:]))
-    values, counts, top = merged.values, merged.counts, merged.upper - threshold
-    return (
-        MergedRows(values[:cut], counts[:cut], below[0], below[1], merged.lower, merged.upper),
-        MergedRows(values[cut:] - threshold, counts[cut:], above[0], above[1], 0.0, top),
+    cut = 0  # with no body, a loss on the threshold has only the tail to belong to
+    if threshold > merged.lower:
+        cut = int(np.searchsorted(merged.values, threshold, "right"))
+    intervals_below, intervals_above = _split_spans(merged.intervals, threshold)
+    windows_below, windows_above = _split_spans(merged.windows, threshold)
+    values = merged.values
+    counts = merged.counts
+    body = MergedRows(
+        values[:cut], counts[:cut], intervals_below, windows_below, merged.lower, merged.upper
     )
+    top = merged.upper - threshold
+    excesses = MergedRows(
+        values[cut:] - threshold, counts[cut:], intervals_above, windows_above, 0.0, top
+    )
+    return body, excesses
+
+
+def _split_spans(spans: Spans, threshold: float) -> tuple[Spans, Spans]:
+    """Those that start below the threshold, and the others as excesses over it."""
+    cut = int(np.searchsorted(spans.left, threshold))
+    below = Spans(spans.left[:cut], spans.right[:cut], spans.counts[:cut])
+    above = Spans(spans.left[cut:] - threshold, spans.right[cut:] - threshold, spans.counts[cut:])
+    return below, above

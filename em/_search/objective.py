@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from erlmix_dist._results.trials import MixtureTrial, TrialBody
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._engine.candidate import Candidate
 
 MAX_ORDER = 120
 LEAST_MEMBERS = 0.5  # a component must explain half a row, which is the default lam * n
+_ROUNDING_ERROR = 1e-3  # in log-likelihood, between two climbs to one maximum
 
 
 def body_parameters(order: int, separate: bool) -> int:
@@ -38,33 +39,32 @@ class Objective:
         return mixture.shares * (mixture.order - self.lam) / (mixture.order * self.lam)
 
     def admits(self, mixture: Candidate) -> bool:
-        return mixture.order == self.order if self.order else mixture.order <= self.max_order
+        """Whether it has an order that may be chosen."""
+        if self.order:
+            return mixture.order == self.order
+        return mixture.order <= self.max_order
 
 
 def keep_best(found: dict[int, Candidate], mixture: Candidate) -> bool:
     """File the mixture under its order if it beats the one there, by more than rounding could."""
     known = found.get(mixture.order)
-    better = mixture.merit > (-math.inf if known is None else known.merit + 1e-3)
-    if better:
+    to_beat = -math.inf if known is None else known.merit + _ROUNDING_ERROR
+    is_better = mixture.merit > to_beat
+    if is_better:
         found[mixture.order] = mixture
-    return better
+    return is_better
 
 
-def record(
-    mixture: Candidate, n: float, more_parameters: int = 0, penalised: bool = False, **first: Any
-) -> dict[str, Any]:
-    """A row of `Fit.path`."""
+def trial_of(
+    mixture: Candidate, n: float, *, chosen: bool = False, more_parameters: int = 0
+) -> MixtureTrial:
+    """As `Fit.path` shows it. `more_parameters` are those of any tail."""
     separate = bool(np.ptp(mixture.scales) > 0)
+    body = TrialBody(
+        theta=tuple(mixture.scales.tolist()) if separate else mixture.theta,
+        stages=tuple(mixture.stages.astype(int).tolist()),
+        truncated_weights=tuple(mixture.shares.tolist()),
+    )
+    unscored = MixtureTrial(body, loglik=math.nan, aic=math.nan, bic=math.nan, chosen=chosen)
     parameters = body_parameters(mixture.order, separate) + more_parameters
-    loglik = float(mixture.loglik)
-    return {
-        **first,
-        "order": mixture.order,
-        "loglik": loglik,
-        "aic": -2 * loglik + 2 * parameters,
-        "bic": -2 * loglik + math.log(n) * parameters,
-        "theta": tuple(mixture.scales.tolist()) if separate else mixture.theta,
-        "stages": tuple(mixture.stages.astype(int).tolist()),
-        "truncated_weights": tuple(mixture.shares.tolist()),
-        **({"penalty": mixture.penalty} if penalised else {}),
-    }
+    return unscored.with_score(float(mixture.loglik), parameters, n)

@@ -12,7 +12,8 @@ import numpy as np
 
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.provenance import Record
+from erlmix_dist._results.searches import StableProfile
+from erlmix_dist._results.trials import TailEstimate
 from erlmix_dist._support.types import Floats, Ints
 from erlmix_dist.em._engine.tail import TailData
 from erlmix_dist.em._search.at_threshold import AtThreshold, SpliceKind
@@ -38,6 +39,8 @@ _AGREEMENT = 1.25
 _DISAGREEMENT = 2.25
 _LEAST_REGULAR_XI = -0.5  # below this the estimate has no standard error (Smith 1985)
 _LEAST_SIZE = 0.01
+_LEAST_VARIANCE = 0.05  # of a difference in xi, as a share of that above the higher threshold
+_HIDDEN_SHARES = (1e-12, 0.999)  # beyond these, the formula for a censored sample's size cancels
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +77,7 @@ class Exceedances:
         """How many standard errors lie between this xi and that above a higher threshold."""
         difference = max(higher.xi, _LEAST_REGULAR_XI) - max(self.xi, _LEAST_REGULAR_XI)
         # The samples are nested, so their variances subtract. Ties can make the two sizes equal.
-        variance = max(1 / higher.size - 1 / self.size, 0.05 / higher.size)
+        variance = max(1 / higher.size - 1 / self.size, _LEAST_VARIANCE / higher.size)
         return abs(difference) / (_error_of_one(higher.xi) * math.sqrt(variance))
 
 
@@ -90,19 +93,20 @@ class StableThreshold:
         """Those above the chosen one."""
         return self.tried[self.tried.index(self.chosen) + 1 :]
 
-    def profile(self) -> list[Record]:
-        """The rows of `Fit.profile`."""
-        return [
-            {
-                "threshold": above.threshold,
-                "exceedances": round(above.count),
-                "xi": above.xi,
-                "xi_se": above.error,
-                "sigma": above.sigma,
-                "chosen": above is self.chosen,
-            }
+    def profile(self) -> StableProfile:
+        """For `Fit.profile`."""
+        trials = (
+            TailEstimate(
+                threshold=above.threshold,
+                exceedances=round(above.count),
+                xi=above.xi,
+                xi_se=above.error,
+                sigma=above.sigma,
+                chosen=above is self.chosen,
+            )
             for above in self.tried
-        ]
+        )
+        return StableProfile(tuple(trials))
 
     def reason(self) -> str:
         """Why the chosen threshold, in plain words."""
@@ -131,8 +135,11 @@ def _effective_sizes(every: Floats, seen: Floats) -> Floats:
     """
     if np.array_equal(every, seen):
         return seen
-    hidden = np.clip(1 - seen / np.maximum(every, 1e-300), 1e-300, 0.999)
-    return seen * np.where(hidden > 1e-12, 1 - hidden * (np.log(hidden) / (1 - hidden)) ** 2, 1.0)
+    least, most = _HIDDEN_SHARES
+    tiny = np.finfo(float).tiny
+    hidden = np.clip(1 - seen / np.maximum(every, tiny), tiny, most)
+    variance = 1 - hidden * (np.log(hidden) / (1 - hidden)) ** 2
+    return seen * np.where(hidden > least, variance, 1.0)
 
 
 class _Candidates(NamedTuple):
@@ -165,7 +172,8 @@ def _candidates(merged: MergedRows, pareto: bool) -> _Candidates:
         amounts = np.union1d(amounts, ends[ends < merged.upper])
     every, seen, distinct = count_above(merged, amounts)
     sizes = np.minimum.accumulate(_effective_sizes(every, seen))
-    usable = (sizes >= MIN_EXCEEDANCES) & (sizes <= total / 2) & (distinct >= 3 - pareto)
+    tail_parameters = 1 if pareto else 2
+    usable = (sizes >= MIN_EXCEEDANCES) & (sizes <= total / 2) & (distinct >= tail_parameters + 1)
     usable &= has_body(merged, amounts) & ~np.isin(amounts, merged.windows.left)
     return _Candidates(amounts[usable], sizes[usable], total)
 
@@ -226,17 +234,18 @@ def stable_threshold(
     candidates = _candidates(merged, pareto)
     if candidates.amounts.size == 0:
         return None
-    form = SpliceKind(pareto=pareto, separate=True)
+    kind = SpliceKind(pareto=pareto, separate=True)
     tails: dict[int, Exceedances] = {}
 
     def try_at(index: int) -> None:
         nonlocal mixture
         threshold = float(candidates.amounts[index])
-        problem = AtThreshold(merged, threshold, form, whole=mixture)
+        problem = AtThreshold(merged, threshold, kind, all_losses=mixture)
         if problem.coupled and mixture is None:
-            best = select(make_optimiser(merged, separate=True), Objective(2.0), rivals=False).best
+            optimiser = make_optimiser(merged, separate=True)
+            best = select(optimiser, Objective(cost=2.0), thorough=False).best
             mixture = best.model(merged.lower, merged.upper)
-            problem = AtThreshold(merged, threshold, form, whole=mixture)
+            problem = AtThreshold(merged, threshold, kind, all_losses=mixture)
         tails[index] = Exceedances.of(problem, merged)
 
     trials = _trials(candidates)

@@ -13,10 +13,11 @@ from erlmix_dist._regression.fitting import Solution
 from erlmix_dist._regression.mean_logs import MeanLogs
 from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._regression.shape import Shape
+from erlmix_dist._results.procedures import FIT_REGRESSION
 from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._support.types import Floats
 
-_NO_ORIGIN = Provenance({}, (), (), horizon=math.inf, open_ended=False)
+_NO_ORIGIN = Provenance(FIT_REGRESSION, {}, horizon=math.inf, open_ended=False)
 _STEP = 1e-5  # of the differences in the delta method
 _STEPS_IN_A_WIDTH = 8  # of a component, for the differences in the log scale
 

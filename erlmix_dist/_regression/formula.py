@@ -84,14 +84,14 @@ def refuse_lost_powers(text: str) -> None:
             continue
         (base,) = sides[0]
         if symbol in ("**", "^") and sides[1] != ["1"]:
-            written, power = f"{base}{symbol}{sides[1][0]}", sides[1][0]
+            power = sides[1][0]
         elif symbol in ("*", ":") and sides[1] == sides[0]:
-            written, power = f"{base}{symbol}{base}", "2"
+            power = "2"
         else:
             continue
         raise ValueError(
-            f"In a formula, {written} crosses {base} with itself, which is just {base}. For the "
-            f"power, write I({base}**{power})."
+            f"In a formula, {base}{symbol}{sides[1][0]} crosses {base} with itself, which is just "
+            f"{base}. For the power, write I({base}**{power})."
         )
 
 

@@ -29,12 +29,17 @@ def _series(column: Any) -> pd.Series:
     return pd.Series(column)
 
 
-def _plain(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
+def _checked_column(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
     """Numbers as NumPy holds them, dates as years, or else levels."""
-    labelled = not index.equals(pd.RangeIndex(len(index)))
+    has_labels = not index.equals(pd.RangeIndex(len(index)))
+
+    def describe(row: int) -> str:
+        label = f" (index {index[row]})" if has_labels else ""
+        return f"The column {name!r} is missing{label}"
+
     checks.refuse_rows(
         column.isna().to_numpy(),
-        lambda i: f"The column {name!r} is missing" + f" (index {index[i]})" * labelled,
+        describe,
         "No row is dropped for you: fill it in, give it a level of its own, or remove the row.",
     )
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -97,7 +102,8 @@ def frame_of(covariates: Any, names: Iterable[str]) -> pd.DataFrame:
         columns = {
             key: _series(value) if np.ndim(value) else value for key, value in covariates.items()
         }
-        if len(sizes := {len(value) for value in columns.values() if np.ndim(value)}) > 1:
+        sizes = {len(value) for value in columns.values() if np.ndim(value)}
+        if len(sizes) > 1:
             raise ValueError(f"The covariates' columns differ in length: {sorted(sizes)}.")
         covariates = pd.DataFrame(columns, index=range(max(sizes, default=1)))
     if not hasattr(covariates, "columns"):
@@ -107,23 +113,27 @@ def frame_of(covariates: Any, names: Iterable[str]) -> pd.DataFrame:
         )
     if len(covariates) == 0:
         raise ValueError("The covariates have no rows.")
-    index, present = getattr(covariates, "index", None), list(covariates.columns)
-    index = index if isinstance(index, pd.Index) else pd.RangeIndex(len(covariates))
+    present = list(covariates.columns)
+    index = getattr(covariates, "index", None)
+    if not isinstance(index, pd.Index):
+        index = pd.RangeIndex(len(covariates))
     found = {}
     for name in dict.fromkeys(names):
         if present.count(name) != 1:
             problem = "more than one" if name in present else "no"
             raise ValueError(f"The covariates have {problem} column {name!r}. They have {present}.")
-        found[name] = _plain(name, _series(covariates[name]), index)
+        found[name] = _checked_column(name, _series(covariates[name]), index)
     return pd.DataFrame(found, index=pd.RangeIndex(len(index))).set_axis(index)
 
 
-def check_paired(name: str, index: pd.Index | None, other: str, own: pd.Index | None) -> None:
+def check_paired(name: str, index: pd.Index | None, other: str, its_index: pd.Index | None) -> None:
     """Refuse two pandas objects of one length whose rows are not in one order."""
-    if index is not None and own is not None and not index.equals(own):
-        row = next((i for i, (a, b) in enumerate(zip(index, own, strict=True)) if a != b), 0)
-        raise ValueError(
-            f"The index of {name} does not match that of {other}: row {row} is {index[row]} in "
-            f"one and {own[row]} in the other. Put them in one order with .loc, or pass the "
-            "losses as .to_numpy() if the positions are right."
-        )
+    if index is None or its_index is None or index.equals(its_index):
+        return
+    pairs = enumerate(zip(index, its_index, strict=True))
+    row = next((row for row, (label, its_label) in pairs if label != its_label), 0)
+    raise ValueError(
+        f"The index of {name} does not match that of {other}: row {row} is {index[row]} in one and "
+        f"{its_index[row]} in the other. Put them in one order with .loc, or pass the losses as "
+        ".to_numpy() if the positions are right."
+    )

@@ -3,6 +3,8 @@
 The terms act on each row through channels: its log scale, any tilts of its shape, and any changes
 in its odds of the point masses. A point holds each channel's slopes on the basis, then the shape's
 vector, and then the log odds of each point mass against all other losses.
+
+`MergedRows.loglik` cannot serve here: it merges equal rows, and every row has its own distribution.
 """
 
 from __future__ import annotations

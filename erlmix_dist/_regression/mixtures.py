@@ -3,6 +3,9 @@
 Above the threshold u a GPD takes over the mixture's probability S(u). Its sigma is S(u) / f(u),
 which makes the density continuous. So a row's tilts move its tail too, and only xi is shared.
 
+The kernels' densities take any stages and one row at a time. One shared stage turns the density
+into a matrix product, which is several times as fast for the many components here.
+
 The arrays here have shape (components, rows), because sums over the first axis are the fast ones.
 """
 

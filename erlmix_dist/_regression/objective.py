@@ -132,7 +132,8 @@ class Objective:
     def maximum(self, at: Expansion, directions: Floats | None = None) -> Maximum:
         """By quasi-Newton steps, in coordinates that make the curvature about the identity.
 
-        With `directions`, the search only moves along those columns.
+        SciPy's L-BFGS takes the steps. The rounds around it only renew those coordinates. With
+        `directions`, the search only moves along those columns.
         """
         rows = self.likelihood.rows.counts.sum()
         tolerance = float(np.clip(_TOLERANCE_PER_ROW * rows, *_TOLERANCES))

@@ -43,7 +43,7 @@ class Prediction(Draws):
 
     def __getitem__(self, row: int) -> Prediction | ErlangFamily:
         rows = len(self)
-        labels = {name: own for name, own in self._labels.items() if name != "row"}
+        labels = {name: values for name, values in self._labels.items() if name != "row"}
         model = self._model[np.arange(range(rows)[row], len(self._model), rows)]
         centre = self._centre[row] if isinstance(self._centre, Prediction) else self._centre
         return Prediction(model, labels, self._origin, self._horizons[[row]], centre).simplest()
@@ -61,7 +61,8 @@ class Prediction(Draws):
         return Predictive(self._model, self._caution)
 
     def _each_row(self, method: Callable[[Floats], Floats], name: str, values: ArrayLike) -> Floats:
-        shape, given = tuple(self._sizes().values()), checks.floats(name, values)
+        shape = tuple(self._sizes().values())
+        given = checks.floats(name, values)
         if given.shape not in ((), (len(self),)):
             raise ValueError(f"{name} has shape {given.shape}, but there are {len(self):,} rows.")
         checks.refuse_rows(np.atleast_1d(np.isnan(given)), lambda _: f"{name} is NaN (missing)")
@@ -85,7 +86,8 @@ class Prediction(Draws):
 
     def ppf(self, p: ArrayLike) -> Floats:
         """The quantile."""
-        if not ((levels := checks.floats("p", p)) * (1 - levels) >= 0).all():
+        levels = checks.floats("p", p)
+        if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError("p must be between 0 and 1.")
         return self._each_row(lambda level: self._model.quantile(level, 1 - level), "p", p)
 
@@ -122,4 +124,4 @@ class Prediction(Draws):
 
     def _caution_for(self, row: int) -> Callable[[Reach], str | None]:
         origin = replace(self._origin, horizon=self._horizons[row])
-        return partial(caution, self._model[row], origin, "fit_auto")
+        return partial(caution, self._model[row], origin)

@@ -13,6 +13,7 @@ from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.mixtures import Grid
 from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._results import fit_file
+from erlmix_dist._results.procedures import FIT_REGRESSION
 from erlmix_dist._results.provenance import Provenance
 
 T = TypeVar("T")
@@ -78,7 +79,7 @@ def dumps(predictor: Predictor, statistics: dict[str, Any]) -> str:
         "spread": predictor.spread and _described_spread(predictor.spread),
         "mass_effects": predictor.mass_effects,
         "window": predictor.window,
-        "provenance": vars(predictor.origin),
+        "provenance": predictor.origin.saved(),
     }
     kind = fit_file.REGRESSION
     shape = distribution_of(predictor.shapes)
@@ -96,7 +97,7 @@ def loads(text: str | bytes, name: str, build: Callable[[Predictor, Any], T]) ->
             coefficients=np.array([content["coefficients"]]),
             shapes=model_of(shape),
             window=content["window"],
-            origin=Provenance(**content["provenance"]),
+            origin=Provenance.from_saved(content["provenance"], FIT_REGRESSION),
             spread=spread and _read_spread(spread),
             mass_effects=mass_effects and np.array(mass_effects),
         )

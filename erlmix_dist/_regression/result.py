@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -27,8 +27,8 @@ from erlmix_dist._regression.prediction import Prediction
 from erlmix_dist._regression.predictor import Predictor
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.summary import odds_table, regression_view, summarise
-from erlmix_dist._results.draws import interval_of, parameters_of
-from erlmix_dist._results.fit import Text
+from erlmix_dist._results.draws import DrawSet, interval_of, parameters_of
+from erlmix_dist._results.fit import Text, is_same_loglik
 from erlmix_dist._support import checks, html
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import silence
@@ -114,7 +114,8 @@ class Regression:
         """A row for each term: its `estimate` b and `se`, its `relativity` exp(b), and the `lower`
         and `upper` ends of the relativity's interval. If the data cannot identify the term, its
         `se` is inf, and its interval runs from 0 to inf."""
-        estimate, se = self._predictor.coefficients[0], np.sqrt(np.diag(self._covariance))
+        estimate = self._predictor.coefficients[0]
+        se = np.sqrt(np.diag(self._covariance))
         half = se * stats.norm.ppf((1 + checks.probability("interval", interval)) / 2)
         ends = np.array([estimate - half, estimate + half])
         return _table(self._predictor.design.names, estimate, se, ends)
@@ -141,6 +142,11 @@ class Regression:
             Needed if the fit's was given as numbers.
         lower, upper : float or array, optional
             The loss is given that it is within these, by default the data's widest window.
+
+        Returns
+        -------
+        Prediction, or ErlangMixture or ErlangGPD for one row
+            In the unit of the losses. Every `risk` function accepts it.
         """
         return self._predictor.predict(covariates, offset, lower, upper, {}).simplest()
 
@@ -149,10 +155,11 @@ class Regression:
     ) -> Regression:
         """A loaded regression with its rows back. Rows that give another likelihood are refused."""
         predictor = self._predictor
-        data = data if isinstance(data, Observations) else as_observations(data, *predictor.window)
+        if not isinstance(data, Observations):
+            data = as_observations(data, *predictor.window)
         rows = Rows.of(data, predictor.design, covariates, offset, predictor.shapes.mass_amounts)
         loglik = predictor.loglik(rows)
-        if data.n != self.n or not math.isclose(loglik, self.loglik, rel_tol=1e-9, abs_tol=1e-7):
+        if data.n != self.n or not is_same_loglik(loglik, self.loglik):
             raise ValueError(
                 f"These are not the data of this regression: they have n = {data.n:,} and "
                 f"log-likelihood {loglik:.10g}, not {self.n:,} and {self.loglik:.10g}."
@@ -182,7 +189,7 @@ class Regression:
         return regression_view(self, self._predictor, self._described(), self._odds())
 
 
-class RegressionDraws(ABC):
+class RegressionDraws(DrawSet):
     """What a regression's bootstrap and its posterior share."""
 
     regression: Regression
@@ -190,22 +197,15 @@ class RegressionDraws(ABC):
     @abstractmethod
     def _draws(self) -> Predictor: ...
 
-    @abstractmethod
-    def _coords(self) -> dict[str, np.ndarray]:
-        """The dimensions that index the draws, with their labels."""
-
     def _repr_html_(self) -> str:
         title = html.Heading(repr(self).strip("<>"))
         return html.view([title, html.table_of(self.coefficients)])
 
-    def _estimate(self) -> Regression | None:
-        """What gives point estimates, or None to use the draws' median."""
-        return None
-
     @property
     def parameters(self) -> xr.Dataset:
         """The draws of `coefficients` and of Z, with the dimensions and labels of the prices."""
-        draws, labels = self._draws(), self._coords()
+        draws = self._draws()
+        labels = self._coords()
         values = draws.coefficients.reshape(*map(len, labels.values()), -1).copy()
         found = parameters_of(draws.shapes, labels).assign(coefficients=((*labels, "term"), values))
         return found.assign_coords(term=list(draws.design.names))
@@ -238,10 +238,10 @@ class RegressionDraws(ABC):
     ) -> Prediction:
         """As `Regression.predict`, for each draw."""
         drawn = self._draws().predict(covariates, offset, lower, upper, self._coords())
-        if (own := self._estimate()) is None:
+        if (fit := self._estimate()) is None:
             return drawn
         with silence():
-            centre = own.predict(covariates, offset=offset, lower=lower, upper=upper)
+            centre = fit.predict(covariates, offset=offset, lower=lower, upper=upper)
         return replace(drawn, _centre=centre)
 
 

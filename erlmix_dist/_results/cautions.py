@@ -66,38 +66,47 @@ def caution_on(model: KnowsItsData, reach: Reach) -> str | None:
     return model._caution(reach)
 
 
-def caution(model: LossModel, origin: Provenance, method: str, reach: Reach) -> str | None:
-    """A warning's text, or None."""
-    horizon, end = origin.horizon, model.continuous.support()[1]
-    finite_end = f" The fitted losses end at {end:,.6g}, and nothing above that is priced."
-    finite_end *= bool(end < model.upper[0])
-    leans = origin.open_ended and reach.unlimited
-    if reach.passes(upper := model.upper.max()):
+def caution(model: LossModel, origin: Provenance, reach: Reach) -> str | None:
+    """A warning's text for prices that reach this far, or None."""
+    upper = model.upper.max()
+    if reach.passes(upper):
         return (
             f"This reaches above {upper:,.6g}, but the fit is of losses up to that bound. Larger "
             "ones were never recorded, and are not priced."
         )
-    if model.tail is None and upper == np.inf and (reach.passes(horizon) or leans):
-        advice = "em.fit_auto and em.fit_splice fit a heavy tail."
-        if origin.open_ended:
-            advice = "Censoring hides so much that it may be far too high instead."
-        elif method == "fit_auto":
-            advice = "These data showed no sign of a heavy tail."
+    rests_on_censored = origin.open_ended and reach.unlimited
+    has_light_tail = model.tail is None and upper == np.inf
+    if has_light_tail and (reach.passes(origin.horizon) or rests_on_censored):
         return (
-            f"This rests on losses beyond the data, above {horizon:,.6g}. An Erlang mixture's tail "
-            f"is exponential there, and may understate the risk badly. {advice}"
+            f"This rests on losses beyond the data, above {origin.horizon:,.6g}. An Erlang "
+            "mixture's tail is exponential there, and may understate the risk badly. "
+            + _advice_on_light_tail(origin)
         )
-    cap = origin.cap or (horizon if origin.open_ended else np.inf)
-    if reach.passes(cap) or leans:
+
+    end = model.continuous.support()[1]
+    on_end = ""
+    if end < model.upper[0]:
+        on_end = f" The fitted losses end at {end:,.6g}, and nothing above that is priced."
+    last_seen = origin.horizon if origin.open_ended else np.inf
+    cap = origin.cap or last_seen
+    if reach.passes(cap) or rests_on_censored:
         return (
             f"This rests on losses above {cap:,.6g}, beyond the data: every larger loss was "
-            f"censored, so only the model's shape prices them.{finite_end}"
+            f"censored, so only the model's shape prices them.{on_end}"
         )
-    if finite_end and model.tail is not None:
-        near = min(horizon, end - _NEAR_END * (end - model.tail.threshold[0]))
-        if reach.start > near or reach.top > end:
+    if on_end and model.tail is not None:
+        near_end = min(origin.horizon, end - _NEAR_END * (end - model.tail.threshold[0]))
+        if reach.start > near_end or reach.top > end:
             return (
-                f"This is near a fitted end point, which the data cannot fix.{finite_end} "
+                f"This is near a fitted end point, which the data cannot fix.{on_end} "
                 "em.fit_auto gives the losses an end only on strong evidence."
             )
     return None
+
+
+def _advice_on_light_tail(origin: Provenance) -> str:
+    if origin.open_ended:
+        return "Censoring hides so much that it may be far too high instead."
+    if origin.procedure.is_automatic:
+        return "These data showed no sign of a heavy tail."
+    return "em.fit_auto and em.fit_splice fit a heavy tail."

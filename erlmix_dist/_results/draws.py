@@ -13,21 +13,14 @@ from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._support import checks
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.types import Flags, Floats
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-class Draws(ABC):
-    """Draws of a distribution's parameters, which every `risk` function accepts.
-
-    A last dimension other than "chain" and "draw" holds the rows of a regression.
-    """
-
-    @abstractmethod
-    def _priceable(self) -> Any:
-        """All the draws, flattened: a `Priceable` with a length, whose items are single draws."""
+class DrawSet(ABC):
+    """Any bootstrap or posterior: draws with labels, and perhaps a point estimate beside them."""
 
     @abstractmethod
     def _coords(self) -> dict[str, np.ndarray]:
@@ -35,6 +28,26 @@ class Draws(ABC):
 
     def _sizes(self) -> dict[str, int]:
         return {name: len(labels) for name, labels in self._coords().items()}
+
+    def _estimate(self) -> Any:
+        """The one model of the same kind that gives point estimates, or None for the median."""
+        return None
+
+    def _warnings(self) -> tuple[str, ...]:
+        """Those that were given when the draws were made."""
+        return ()
+
+
+class Draws(DrawSet):
+    """Draws of a distribution, which every `risk` function accepts.
+
+    A regression's draws become these once it predicts some rows. The rows are then a last
+    dimension, after "chain" and "draw".
+    """
+
+    @abstractmethod
+    def _priceable(self) -> Any:
+        """All the draws, flattened: a `Priceable` with a length, whose items are single draws."""
 
     def _require_one_row(self, purpose: str) -> None:
         if rows := rows_in(self):
@@ -45,17 +58,10 @@ class Draws(ABC):
     @cached_property
     def parameters(self) -> xr.Dataset:
         """The very draws that `risk` prices, with the same dimensions and labels as its results."""
-        if not isinstance(model := self._priceable(), LossModel):
+        model = self._priceable()
+        if not isinstance(model, LossModel):
             raise AttributeError("Totals have no parameters: use those of the severity's draws.")
         return parameters_of(model, self._coords())
-
-    def _estimate(self) -> Any:
-        """The model that gives point estimates, or None to use the draws' median."""
-        return None
-
-    def _warnings(self) -> tuple[str, ...]:
-        """Those that were given when the draws were made."""
-        return ()
 
     def _position(self, index: tuple[int, ...]) -> int:
         sizes = self._sizes()
@@ -72,7 +78,8 @@ class Draws(ABC):
         import xarray as xr
 
         sizes = self._sizes()
-        first, shape = next(((key, array.shape) for key, array in arguments.items()), (name, ()))
+        first = next(iter(arguments), name)
+        shape = arguments[first].shape if arguments else ()
         dims = [first] if len(shape) == 1 else [f"{first}_dim_{i}" for i in range(len(shape))]
         coords: dict[str, Any] = {**self._coords()}
         coords |= {key: (dims, np.array(array)) for key, array in arguments.items()}
@@ -80,22 +87,22 @@ class Draws(ABC):
         return xr.DataArray(shaped, dims=[*sizes, *dims], coords=coords, name=name)
 
 
-def coords_of(draws: Draws) -> dict[str, np.ndarray]:
+def coords_of(draws: DrawSet) -> dict[str, np.ndarray]:
     """The dimensions that index the draws, with their labels."""
     return draws._coords()
 
 
-def sizes_of(draws: Draws) -> dict[str, int]:
+def sizes_of(draws: DrawSet) -> dict[str, int]:
     """The length of each of those dimensions."""
     return draws._sizes()
 
 
-def estimate_of(draws: Draws) -> Any:
+def estimate_of(draws: DrawSet) -> Any:
     """The model that gives point estimates, or None to use the draws' median."""
     return draws._estimate()
 
 
-def warnings_of(draws: Draws) -> tuple[str, ...]:
+def warnings_of(draws: DrawSet) -> tuple[str, ...]:
     """Those that were given when the draws were made."""
     return draws._warnings()
 
@@ -110,7 +117,7 @@ def require_one_row(draws: Draws, purpose: str) -> None:
     draws._require_one_row(purpose)
 
 
-def rows_in(model: Any) -> tuple[str, np.ndarray] | None:
+def rows_in(model: object) -> tuple[str, np.ndarray] | None:
     """The name and the labels of the dimension of a regression's rows, if there is one."""
     labels = model._coords() if isinstance(model, Draws) else {}
     return next((item for item in labels.items() if item[0] not in ("chain", "draw")), None)
@@ -120,28 +127,48 @@ def parameters_of(model: LossModel, labels: Mapping[str, np.ndarray]) -> xr.Data
     """A batch by these dimensions. What a draw lacks, such as a tail or a component, is NaN."""
     import xarray as xr
 
-    (log_shares, stages, scales), factors = model.body, model.continuous.log_factors
-    used = (log_shares > -np.inf) & (model.lower < model.cut)[:, None]
-    with np.errstate(invalid="ignore"):
-        vectors = {"stages": stages, "weights": np.exp(normalise(factors))}
-    vectors |= {"truncated_weights": np.exp(log_shares)} | (
-        {"theta": scales} if model.separate else {}
-    )
-    found = {name: (("component",), np.where(used, own, np.nan)) for name, own in vectors.items()}
-    scalars = {"order": used.sum(axis=1)} | ({} if model.separate else {"theta": scales[:, 0]})
-    if model.tail is not None:
-        held = model.tail.tail_prob > 0
-        scalars |= {name: np.where(held, own, np.nan) for name, own in model.tail._asdict().items()}
-        scalars["tail_prob"] = model.tail.tail_prob
-    coords, shape = {**labels}, [len(own) for own in labels.values()]
+    dims = tuple(labels)
+    shape = [len(values) for values in labels.values()]
+    coords = dict(labels)
+    has_component = (model.body.log_shares > -np.inf) & (model.lower < model.cut)[:, None]
+    variables = {}
+    for name, values in _scalars_of(model, has_component).items():
+        variables[name] = (dims, values.reshape(shape).copy())
+    for name, values in _vectors_of(model).items():
+        masked = np.where(has_component, values, np.nan)
+        variables[name] = ((*dims, "component"), masked.reshape(*shape, -1))
     if model.masses is not None:
-        found["point_masses"] = (("amount",), np.exp(model.masses.log_probabilities))
+        probabilities = np.exp(model.masses.log_probabilities)
+        variables["point_masses"] = ((*dims, "amount"), probabilities.reshape(*shape, -1))
         coords["amount"] = model.mass_amounts
-    variables = {name: (tuple(labels), own.reshape(shape).copy()) for name, own in scalars.items()}
-    variables |= {
-        name: ((*labels, *dim), own.reshape(*shape, -1)) for name, (dim, own) in found.items()
-    }
     return xr.Dataset(variables, coords)
+
+
+def _scalars_of(model: LossModel, has_component: Flags) -> dict[str, np.ndarray]:
+    """The parameters with one number for each draw."""
+    scalars = {"order": has_component.sum(axis=1)}
+    if not model.separate:
+        scalars["theta"] = model.body.scales[:, 0]
+    if model.tail is not None:
+        has_tail = model.tail.tail_prob > 0
+        for name, values in model.tail._asdict().items():
+            scalars[name] = np.where(has_tail, values, np.nan)
+        scalars["tail_prob"] = model.tail.tail_prob
+    return scalars
+
+
+def _vectors_of(model: LossModel) -> dict[str, Floats]:
+    """The parameters with one number for each draw and component."""
+    with np.errstate(invalid="ignore"):
+        weights = np.exp(normalise(model.continuous.log_factors))
+    vectors = {
+        "stages": model.body.stages,
+        "weights": weights,
+        "truncated_weights": np.exp(model.body.log_shares),
+    }
+    if model.separate:
+        vectors["theta"] = model.body.scales
+    return vectors
 
 
 def interval_of(values: Floats, probability: float) -> Floats:

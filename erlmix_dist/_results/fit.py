@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import wraps
-from typing import TYPE_CHECKING, Any, ParamSpec
+from typing import TYPE_CHECKING, ParamSpec
 
 from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.observations import (
@@ -22,8 +22,10 @@ from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results import fit_file
 from erlmix_dist._results.cautions import Reach, caution
-from erlmix_dist._results.provenance import Provenance, Record
+from erlmix_dist._results.procedures import BY_NAME
+from erlmix_dist._results.provenance import Provenance
 from erlmix_dist._results.summary import summarise
+from erlmix_dist._results.trials import Record, TrialBody
 from erlmix_dist._results.views import fit_view
 from erlmix_dist._support.warnings import ErlmixWarning, overheard, warn
 from erlmix_dist._support.writing import replacing
@@ -33,12 +35,15 @@ if TYPE_CHECKING:
 
 
 P = ParamSpec("P")
-_BODY = ["stages", "truncated_weights", "theta"]
+_AIC_COST = 2.0
+# A log-likelihood that is worked out again agrees this closely with the saved one.
+_RELATIVE_ERROR = 1e-9
+_ABSOLUTE_ERROR = 1e-7
 
 
 def parameter_cost(criterion: str, n: float) -> float:
     """What one parameter adds to the criterion."""
-    return math.log(n) if criterion == "bic" else 2.0
+    return math.log(n) if criterion == "bic" else _AIC_COST
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +100,7 @@ class Fit:
     @property
     def path(self) -> pd.DataFrame:
         """The candidates that were compared, or a published procedure's steps, one to a row."""
-        return _frame(self._provenance.path)
+        return _frame(self._provenance.path.rows())
 
     @property
     def profile(self) -> pd.DataFrame:
@@ -103,38 +108,40 @@ class Fit:
         for a stable threshold the tail's own xi with its standard error."""
         if not self._provenance.profile:
             raise AttributeError("Only a fit with a threshold has a threshold profile.")
-        return _frame(self._provenance.profile).drop(columns=_BODY, errors="ignore")
+        table = _frame(self._provenance.profile.rows())
+        return table.drop(columns=list(TrialBody._fields), errors="ignore")
 
     def with_data(self, data: Losses) -> Fit:
         """A loaded fit with its data back, for plots, the bootstrap and the posterior.
 
-        Plain values take the fit's own window. Data that do not give the saved likelihood are
+        Bare values take the fit's own window. Data that do not give the saved likelihood are
         refused.
+
+        Returns
+        -------
+        Fit
+            A copy, whose `data` are set.
         """
-        window = (
-            (None, None) if isinstance(data, Observations) else (self.dist.lower, self.dist.upper)
-        )
-        data = as_observations(data, *window)
-
-        def matches(rows: Observations) -> bool:
-            close = math.isclose(rows.loglik(self.dist), self.loglik, rel_tol=1e-9, abs_tol=1e-7)
-            return rows.n == self.n and close
-
-        if not matches(data):
-            if (literal := as_printed(data)) is not None and matches(literal):
-                warn(
-                    "This fit was made with the gaps between its bands left open, which distorts "
-                    "it, and it keeps them so. Fit the data again.",
-                    ErlmixWarning,
-                )
-                return replace(self, data=literal)
-            loglik = data.loglik(self.dist)
-            raise ValueError(
-                f"These are not the data of this fit: they have n = {data.n:,} and log-likelihood "
-                f"{loglik:.10g}, not {self.n:,} and {self.loglik:.10g}. Give the same values, "
-                "bounds, censoring and counts."
+        if not isinstance(data, Observations):
+            data = as_observations(data, self.dist.lower, self.dist.upper)
+        if self._was_fitted_to(data):
+            return replace(self, data=data)
+        with_gaps = as_printed(data)
+        if with_gaps is not None and self._was_fitted_to(with_gaps):
+            warn(
+                "This fit was made with the gaps between its bands left open, which distorts "
+                "it, and it keeps them so. Fit the data again.",
+                ErlmixWarning,
             )
-        return replace(self, data=data)
+            return replace(self, data=with_gaps)
+        raise ValueError(
+            f"These are not the data of this fit: they have n = {data.n:,} and log-likelihood "
+            f"{data.loglik(self.dist):.10g}, not {self.n:,} and {self.loglik:.10g}. Give the same "
+            "values, bounds, censoring and counts."
+        )
+
+    def _was_fitted_to(self, data: Observations) -> bool:
+        return is_same_loglik(data.loglik(self.dist), self.loglik) and data.n == self.n
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its data, as JSON that `erlmix_dist.load` reads back exactly."""
@@ -156,7 +163,12 @@ class Fit:
         return model_of(self.dist)
 
     def _caution(self, reach: Reach) -> str | None:
-        return caution(model_of(self.dist), self._provenance, self.method, reach)
+        return caution(model_of(self.dist), self._provenance, reach)
+
+
+def is_same_loglik(loglik: float, saved: float) -> bool:
+    """Whether data that give the first are those that gave the second."""
+    return math.isclose(loglik, saved, rel_tol=_RELATIVE_ERROR, abs_tol=_ABSOLUTE_ERROR)
 
 
 class Text(str):
@@ -168,13 +180,13 @@ class Text(str):
         return self[:]
 
 
-def _frame(records: tuple[Record, ...]) -> pd.DataFrame:
+def _frame(records: list[Record]) -> pd.DataFrame:
     import pandas as pd
 
     return pd.DataFrame([dict(record) for record in records])
 
 
-def require_fit(fit: Any, purpose: str) -> Observations:
+def require_fit(fit: object, purpose: str) -> Observations:
     """The data of an argument that has to be a `Fit` with data."""
     if not isinstance(fit, Fit):
         raise TypeError(f"{purpose} needs a Fit, as em.fit returns, not {type(fit).__name__}.")
@@ -189,8 +201,7 @@ def require_fit(fit: Any, purpose: str) -> Observations:
 def modelled_rows(fit: Fit) -> Observations:
     """The data that the fit's search saw, which are all but a heap on the rows' own bounds."""
     data = require_fit(fit, "Working from a fit's rows")
-    separate = fit.method == "fit_auto" or fit._provenance.settings.get("separate", False)
-    heaps = find_bound_heaps(data) if separate else None
+    heaps = find_bound_heaps(data) if fit._provenance.allows_separate_scales else None
     return data if heaps is None else heaps.others(model_of(fit.dist).mass_amounts)
 
 
@@ -218,11 +229,6 @@ def keeps_warnings(fitter: Callable[P, Fit]) -> Callable[P, Fit]:
     return wrapper
 
 
-def recipe_of(fit: Fit) -> Fit:
-    """Only what it takes to repeat the fit on other data, so that it is cheap to send."""
-    return replace(fit, data=None, _provenance=replace(fit._provenance, path=(), profile=()))
-
-
 _STATISTICS = ("loglik", "n", "n_parameters", "lam", "converged", "method", "criterion", "history")
 
 
@@ -238,19 +244,15 @@ def _format_version(fit: Fit) -> int:
 def to_json(fit: Fit) -> str:
     """The text of a saved fit."""
     statistics = {name: getattr(fit, name) for name in _STATISTICS}
-    # The first format had none of these, so they are only written if they say something.
-    later = ("cap", "notes", "warnings")
-    origin = {k: v for k, v in vars(fit._provenance).items() if v or k not in later}
-    return fit_file.dumps(fit.dist, statistics | origin, fit_file.FIT, _format_version(fit))
+    content = {**statistics, **fit._provenance.saved()}
+    return fit_file.dumps(fit.dist, content, fit_file.FIT, _format_version(fit))
 
 
 def from_json(text: str | bytes, name: str) -> Fit:
     """The fit that `to_json` wrote. `name` is for error messages."""
 
     def build(dist: ErlangFamily, content: Record) -> Fit:
-        origin = Provenance(
-            **{f.name: content[f.name] for f in fields(Provenance) if f.name in content}
-        )
+        origin = Provenance.from_saved(content, BY_NAME[content["method"]])
         return Fit(dist, None, **{key: content[key] for key in _STATISTICS}, _provenance=origin)
 
     return fit_file.loads(text, name, build)

@@ -18,7 +18,8 @@ from erlmix_dist._distributions.erlang import (
 )
 from erlmix_dist._support.version import __version__
 
-FIT, REGRESSION = "erlmix-dist fit", "erlmix-dist regression"
+FIT = "erlmix-dist fit"
+REGRESSION = "erlmix-dist regression"
 VERSIONS = {FIT: 3, REGRESSION: 2}  # the newest that can be read
 T = TypeVar("T")
 
@@ -77,15 +78,15 @@ def loads(
         ) from None
     if not isinstance(document, dict) or document.get("format") != kind:
         raise ValueError(f'{name} is not a saved fit: it lacks "format": "{kind}".')
-    version, newest = document.get("format_version"), VERSIONS[kind]
+    version = document.get("format_version")
+    newest = VERSIONS[kind]
     if isinstance(version, int) and version > newest:
         raise ValueError(
             f"{name} has format version {version}, which is newer than this erlmix-dist reads "
             f"({newest}). Upgrade the package."
         )
-    if version not in range(1, newest + 1) or document.get("sha256") != _checksum(
-        document.get("fit")
-    ):
+    is_intact = document.get("sha256") == _checksum(document.get("fit"))
+    if version not in range(1, newest + 1) or not is_intact:
         raise ValueError(f"{name} is damaged or was edited: it does not match its checksum.")
     try:
         content = _decode(document["fit"])

@@ -13,6 +13,12 @@ from erlmix_dist._results.cautions import Reach
 from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Floats
 
+# The search for a quantile is in the logarithm, so its ends must be positive and finite.
+_LARGEST = 1e300
+_WIDEST_RATIO = 1e-30
+_TOLERANCE = 1e-14
+_MOST_STEPS = 500
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictive(Priceable):
@@ -37,17 +43,27 @@ class Predictive(Priceable):
         return self.draws.infinite_share(power)
 
     def quantile(self, p: Floats, q: Floats) -> Floats:
-        each = self.draws.quantile(p, q)  # the answer lies between the draws' own quantiles
-        out = each.min(axis=0)
-        for i, high in enumerate(each.max(axis=0)):
+        of_draws = self.draws.quantile(p, q)
+        return np.array([[self._quantile(of_draws[:, i], q[i]) for i in range(of_draws.shape[1])]])
 
-            def miss(log_x: float, level: float = q[i]) -> float:
-                return float(np.exp(self.logsf(np.exp([log_x]))).item() / level - 1)
+    def _survival(self, amount: float) -> float:
+        return np.exp(self.logsf(np.array([amount]))).item()
 
-            if out[i] < high and np.exp(self.logsf(out[i : i + 1])).item() > q[i]:
-                ends = np.log(max(out[i], 1e-30 * min(high, 1e300))), np.log(min(high, 1e300))
-                between = miss(ends[0]) > 0 > miss(ends[1])
-                out[i] = np.exp(brentq(miss, *ends, xtol=1e-14, maxiter=500)) if between else high
-                # A jump is found at the edge of what counts as the same amount.
-                out[i] = onto(out[i] * (1 + SAME), np.sort(each[:, i]))
-        return out[None]
+    def _quantile(self, of_draws: Floats, above: float) -> float:
+        """The amount with this probability above it. It lies between the draws' own quantiles."""
+        low = of_draws.min()
+        high = of_draws.max()
+        if not (low < high and self._survival(low) > above):
+            return low
+
+        def miss(log_amount: float) -> float:
+            return self._survival(np.exp(log_amount)) / above - 1
+
+        finite_high = min(high, _LARGEST)
+        log_high = np.log(finite_high)
+        log_low = np.log(max(low, _WIDEST_RATIO * finite_high))
+        amount = high
+        if miss(log_low) > 0 > miss(log_high):
+            amount = np.exp(brentq(miss, log_low, log_high, xtol=_TOLERANCE, maxiter=_MOST_STEPS))
+        # A jump is found at the edge of what counts as the same amount.
+        return float(onto(amount * (1 + SAME), np.sort(of_draws)))

@@ -45,13 +45,15 @@ class _Moved(Priceable):
 
 
 def priceable_of(model: Any) -> Priceable:
+    """What the risk measures evaluate, for anything that users may pass as a model."""
     if isinstance(model, Priceable):
         return model
     if isinstance(model, HasModel):
         return inner_model(model)
     if isinstance(getattr(model, "dist", None), HasModel) and hasattr(model, "kwds"):
         _, loc, scale = model.dist._parse_args(*model.args, **model.kwds)
-        loc, scale = checks.number("loc", loc), checks.positive("scale", scale)
+        loc = checks.number("loc", loc)
+        scale = checks.positive("scale", scale)
         if loc + scale * model.dist.a < 0:
             raise ValueError(f"loc={loc:g} makes losses negative, which risk measures exclude.")
         return _Moved(inner_model(model.dist), loc, scale)
@@ -70,13 +72,14 @@ def lower_of(model: Any) -> float:
     if isinstance(model, Observations):
         return merged_rows(model).lower
     priced = priceable_of(model)
-    loc, scale = (priced.loc, priced.scale) if isinstance(priced, _Moved) else (0.0, 1.0)
-    priced = getattr(priced, "priced", priced)
-    priced = priced.draws if isinstance(priced, Predictive) else priced
+    if isinstance(priced, _Moved):
+        lower = lower_of(priced.priced)
+        return priced.loc + priced.scale * lower if lower else 0.0
+    if isinstance(priced, Predictive):
+        priced = priced.draws
     if not isinstance(priced, LossModel):
         return 0.0
-    lower = min(priced.lower.max(), priced.mass_amounts.min(initial=np.inf))
-    return float(loc + scale * lower) if lower else 0.0
+    return float(min(priced.lower.max(), priced.mass_amounts.min(initial=np.inf)))
 
 
 class Pricer:
@@ -119,19 +122,11 @@ class Pricer:
         return var + self.layer(var, np.inf) / (1 - p)
 
     def report(self) -> None:
+        """Give the warnings that the answers so far call for."""
         if self.undefined and (reason := self.priced.why_undefined()):
             warn(reason, UndefinedWarning)
         if self.infinite_power:
-            share, power = self.priced.infinite_share(self.infinite_power), self.infinite_power
-            where = "" if share == 1 else f" in {share:.2%} of the draws (summarise by quantiles)"
-            what = "the mean, TVaR and unlimited premiums are" if power == 1 else "this moment is"
-            cause = f"xi is at least {1 / power:.3g}{where}"
-            if isinstance(self.priced, Foreign):
-                cause = "The tail is too heavy"
-            warn(
-                f"{cause}, so {what} infinite. VaR and limited layers stay finite.",
-                TailWarning,
-            )
+            warn(self._why_infinite(), TailWarning)
         if self.caution is not None and (message := self.caution(self.reach)):
             warn(message, TailWarning)
         table = self.priced
@@ -141,3 +136,14 @@ class Pricer:
                 f"{table.sf[-1]:.1g} above it. Figures beyond are extrapolated, and rough.",
                 TailWarning,
             )
+
+    def _why_infinite(self) -> str:
+        power = self.infinite_power
+        share = self.priced.infinite_share(power)
+        cause = f"xi is at least {1 / power:.3g}"
+        if isinstance(self.priced, Foreign):
+            cause = "The tail is too heavy"
+        elif share != 1:
+            cause += f" in {share:.2%} of the draws (summarise by quantiles)"
+        what = "the mean, TVaR and unlimited premiums are" if power == 1 else "this moment is"
+        return f"{cause}, so {what} infinite. VaR and limited layers stay finite."

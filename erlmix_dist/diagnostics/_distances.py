@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from erlmix_dist._data.observations import COLUMNS, Observations, empirical, merged_rows
+from erlmix_dist._data.observations import Observations, empirical, merged_rows
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.amounts import onto
+from erlmix_dist._support.types import Floats
 
 
 def kolmogorov(model: WithMasses, data: Observations) -> float:
@@ -12,14 +13,16 @@ def kolmogorov(model: WithMasses, data: Observations) -> float:
     estimate = empirical(data)
     if estimate.mass.size == 0:
         return np.nan
-    after, before, reaching = (
-        np.exp(model.log_between(at, np.inf, closed)[0])
-        for at, closed in ((estimate.right, False), (estimate.left, False), (estimate.left, True))
-    )
-    before = np.where(estimate.left == estimate.right, reaching, before)
-    return float(
-        max(np.abs(before - estimate.above[:-1]).max(), np.abs(after - estimate.above[1:]).max())
-    )
+
+    def above(amounts: Floats, closed: bool = False) -> Floats:
+        return np.exp(model.log_between(amounts, np.inf, closed=closed)[0])
+
+    # The estimate is only known at the ends of its steps. A point is still ahead at its start.
+    is_point = estimate.left == estimate.right
+    before = np.where(is_point, above(estimate.left, closed=True), above(estimate.left))
+    gap_before = np.abs(before - estimate.above[:-1]).max()
+    gap_after = np.abs(above(estimate.right) - estimate.above[1:]).max()
+    return float(max(gap_before, gap_after))
 
 
 def anderson(model: WithMasses, data: Observations) -> float:
@@ -28,12 +31,17 @@ def anderson(model: WithMasses, data: Observations) -> float:
         return np.nan
     rows = (data.left > data.lower) & (data.right < data.upper) & (data.counts > 0)
     rows &= ~np.isin(onto(data.left, model.mass_amounts), model.mass_amounts)
-    x, _, lower, upper, counts = (getattr(data, name)[rows] for name in COLUMNS)
     if not rows.any():
         return np.nan
-    below, above = (model.continuous.log_between(*ends)[0] for ends in ((lower, x), (x, upper)))
-    rank, window = np.argsort(below - above), np.logaddexp(below, above)
-    below, above, counts = (below - window)[rank], (above - window)[rank], counts[rank]
+    log_below = model.continuous.log_between(data.lower[rows], data.left[rows])[0]
+    log_above = model.continuous.log_between(data.left[rows], data.upper[rows])[0]
+    log_window = np.logaddexp(log_below, log_above)
+    ascending = np.argsort(log_below - log_above)
+    log_below = (log_below - log_window)[ascending]
+    log_above = (log_above - log_window)[ascending]
+    counts = data.counts[rows][ascending]
+    n = counts.sum()
     # A run of c tied losses takes c consecutive ranks i, over which 2 i - 1 sums to this.
-    n, odd = counts.sum(), counts * (2 * np.cumsum(counts) - counts)
-    return float(-n - (odd @ below + (2 * n * counts - odd) @ above) / n)
+    rank_weights = counts * (2 * np.cumsum(counts) - counts)
+    total = rank_weights @ log_below + (2 * n * counts - rank_weights) @ log_above
+    return float(-n - total / n)
