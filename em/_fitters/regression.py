@@ -31,6 +31,7 @@ from erlmix_dist._support.warnings import (
 )
 from erlmix_dist.em._fitters.auto import notes_on_masses
 from erlmix_dist.em._fitters.auto_tail import probability_of_light_tail
+from erlmix_dist.em._fitters.largest_losses import check_largest_losses
 from erlmix_dist.em._fitters.misfit import report_tail
 from erlmix_dist.em._fitters.reporting import check_identified, data_reach
 from erlmix_dist.em._fitters.solution import choose_mass_amounts
@@ -176,6 +177,8 @@ def _warn_of_faults(
         report_tail(predictor.shapes)
     advice = "Fit that segment by itself, or add a term." if spread else 'Try spread="auto".'
     warn_of_misfit(predictor, rows, advice)
+    remedy = "These amounts are those of Z, in multiples of each row's scale. See plots.overview."
+    check_largest_losses(replace(predictor.shapes, masses=None), predictor.residuals(rows), remedy)
 
 
 def _without_ends(covariance: Floats, unidentified: Unidentified) -> Floats:

@@ -48,18 +48,27 @@ def _replicate(solution: Solution, rng: np.random.Generator) -> tuple[Floats, bo
     """One point, and whether it converged.
 
     Rows get random weights (Rubin 1981) and are not resampled, so that no replicate loses a rare
-    level. Weights cannot vary what rests on a penalty, so each penalty's centre is drawn too.
+    level. Weights cannot vary what rests on a penalty, so each penalty's centre is drawn too. Nor
+    can they vary a level of one row, so each level also gets the noise of one average row.
     """
     likelihood = solution.likelihood
+    at = solution.at
     rows = likelihood.rows
     weights = rng.gamma(rows.counts)
     weights *= rows.counts.sum() / weights.sum()
-    sizes, axes = np.linalg.eigh(solution.objective.penalty_curvature(solution.point))
-    jolt = axes @ rng.normal(0, np.sqrt(np.maximum(sizes, 0)))
+    jolt = _normal(solution.objective.penalty_curvature(at.point), rng)
     reweighted = replace(likelihood, counts=weights)
     objective = replace(solution.objective, likelihood=reweighted, jolt=jolt)
     found = objective.maximum(objective.scoring_step(reweighted.expansion(solution.point)))
-    return found.at.point, found.converged
+    unseen_score = _normal(at.information - at.outer, rng)
+    unseen_step = np.linalg.solve(solution.objective.curvature(at), unseen_score)
+    return found.at.point + unseen_step, found.converged
+
+
+def _normal(covariance: Floats, rng: np.random.Generator) -> Floats:
+    """One draw. The covariance may be singular."""
+    variances, axes = np.linalg.eigh(covariance)
+    return axes @ rng.normal(0, np.sqrt(np.maximum(variances, 0)))
 
 
 def bootstrap_of(

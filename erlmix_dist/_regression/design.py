@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from erlmix_dist._regression.expression import Evaluator, Expression
-from erlmix_dist._regression.formula import Formula, refuse_lost_powers
+from erlmix_dist._regression.formula import Formula, refuse_lost_arithmetic
 from erlmix_dist._regression.frames import (
     check_paired,
     dates_as_years,
@@ -45,7 +45,7 @@ class Design:
     def learn(cls, text: str, covariates: Any, offset: Any) -> Design:
         """From its first rows."""
         formula = Formula.parse(text)
-        refuse_lost_powers(text)
+        refuse_lost_arithmetic(text)
         offset_kind = offset if isinstance(offset, str) else offset is not None
         frame = frame_of(covariates, columns_used(text, offset_kind))
         in_c = {f.bare_column for f in formula.factors.values() if f.function == "C"}

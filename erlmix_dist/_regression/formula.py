@@ -73,14 +73,21 @@ def _terms_in(text: str) -> Any:
     return terms
 
 
-def refuse_lost_powers(text: str) -> None:
-    """In a formula, a term crossed with itself is just that term, so `age**2` would vanish."""
+def refuse_lost_arithmetic(text: str) -> None:
+    """A formula's operators act on terms, so `age**2` and `year - 2020` would do nothing."""
     from formulaic.parser import DefaultFormulaParser
 
     for node in _operations(DefaultFormulaParser().get_ast(text)):
         symbol = node.operator.symbol
         sides = [[str(term) for term in side.to_terms()] for side in node.args]
-        if len(sides) != 2 or len(sides[0]) != 1:
+        if len(sides) != 2:
+            continue
+        if symbol == "-" and (absent := set(sides[1]) - {"1", *sides[0]}):
+            raise ValueError(
+                f"In a formula, - leaves a term out, and there is no term {min(absent)} before it. "
+                f"To subtract, write I(... - {min(absent)})."
+            )
+        if len(sides[0]) != 1:
             continue
         (base,) = sides[0]
         if symbol in ("**", "^") and sides[1] != ["1"]:
@@ -102,5 +109,5 @@ def _operations(node: Any) -> Iterator[Any]:
         node = waiting.pop()
         if hasattr(node, "operator"):
             waiting.extend(node.args)
-            if node.operator.symbol not in ("+", "-"):
+            if node.operator.symbol != "+":
                 yield node

@@ -86,7 +86,8 @@ def unidentified_terms(solution: Solution, predictor: Predictor) -> Unidentified
 def _reason(losses: str) -> str:
     return (
         f"{losses} cannot be told from Pareto losses, whose sizes look the same whatever their "
-        "scale. A trend or a rating factor then shows in the counts of losses, not in their sizes."
+        "scale. A trend in scale then shows in the counts of losses, not in their sizes. predict "
+        "still follows any differences in how heavy their tails are."
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaincinv, roots_laguerre, softmax
 
 from erlmix_dist._regression.fitting import Solution
-from erlmix_dist._regression.shape import Shape
+from erlmix_dist._regression.shape import Shape, weighted_quantile
 from erlmix_dist._support.types import Floats
 
 _BODY_LEVELS = (np.arange(400) + 0.5) / 400  # the quantiles over which a component is averaged
@@ -23,16 +23,25 @@ _STEP = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class MeanLogs:
-    """The mean is over the values of Z that some row's window could show."""
+    """The mean is over the values of Z that the typical row's window shows.
+
+    Any wider, and it would rest on weights that hardly a row informs.
+    """
 
     solution: Solution
     shape: Shape
+
+    def _typical_window(self) -> tuple[float, float]:
+        rows = self.solution.likelihood.rows
+        residuals = rows.residuals(rows.log_scales(self.solution.scale_slopes))
+        lower = weighted_quantile(residuals.lower, residuals.counts, level=0.5)
+        return lower, weighted_quantile(residuals.upper, residuals.counts, level=0.5)
 
     @cached_property
     def _body(self) -> tuple[Floats, Floats]:
         """Each component's probability of a seen Z in the body, and E[log Z] on that event."""
         grid = self.shape.grid
-        lowest, highest = self.solution.likelihood.rows.seen_range(self.solution.scale_slopes)
+        lowest, highest = self._typical_window()
         amounts = np.outer(grid.scales, gammaincinv(grid.stage, _BODY_LEVELS))
         is_counted = (lowest <= amounts) & (amounts <= min(highest, grid.threshold))
         return is_counted.mean(axis=1), (is_counted * np.log(amounts)).mean(axis=1)

@@ -112,14 +112,13 @@ class _Hazard(NamedTuple):
 
 
 class RowMixtures:
-    """Z in each of some rows. `by_vector` is in the rows' own log weights, and then in v."""
+    """Z in each of some rows. `by_vector` is in the rows' own log weights, and then in log xi."""
 
     def __init__(
-        self, grid: Grid, curve: Floats, tilts: Floats, xi: float, xi_slope: float
+        self, grid: Grid, curve: Floats, tilts: Floats, xi: float
     ) -> None:
         self._grid = grid
         self._xi = xi
-        self._xi_slope = xi_slope  # its derivative in v
         self._is_tilted = len(tilts) > 0
         self._parameters = grid.size + grid.has_tail
         logits = curve[:, None]
@@ -172,7 +171,7 @@ class RowMixtures:
         size = self._grid.size
         by_vector = np.empty((self._parameters, shares.shape[1]))
         np.subtract(shares, self._of_rows(self._weights, rows), out=by_vector[:size])
-        by_vector[size:] = by_xi * self._xi_slope
+        by_vector[size:] = by_xi * self._xi
         return by_vector
 
     def _body_density(self, rows: Ints | slice, amounts: Floats, _: Floats) -> Terms:

@@ -178,21 +178,25 @@ class Predictor:
         if self.spread is None:
             return residuals
         matrix = rows.matrix[rows.continuous]
-        amounts = np.column_stack(
-            [residuals.left, residuals.right, residuals.lower, residuals.upper]
-        )
+        ends = (residuals.left, residuals.right, residuals.lower, residuals.upper)
+        left, right, lower, upper = (np.array(end) for end in ends)
+        is_exact = left == right
+        right[is_exact] = np.inf  # which spares matching it twice
         for some in in_batches(len(matrix)):
             shapes = self._row_shapes(matrix[some], np.zeros((1, len(matrix[some]))))
-            amounts[some] = _matching(amounts[some], shapes, self.shapes)
-        return restore(*amounts.T, residuals.counts)
+            for amounts in (left, right, lower, upper):
+                amounts[some] = _matching(amounts[some], shapes, self.shapes)
+        return restore(left, np.where(is_exact, left, right), lower, upper, residuals.counts)
 
 
 def _matching(amounts: Floats, shapes: LossModel, usual: LossModel) -> Floats:
     """The amounts under `usual` that stand where each row's stand under its own shape."""
     is_inside = (amounts > 0) & (amounts < np.inf)
+    if not is_inside.any():
+        return amounts
     tiny = np.finfo(float).tiny
-    below = np.exp(shapes.log_between(0.0, amounts)[is_inside]) + tiny
-    above = np.exp(shapes.log_between(amounts, np.inf)[is_inside]) + tiny
+    below = np.exp(shapes.log_between(0.0, amounts[:, None])[is_inside, 0]) + tiny
+    above = np.exp(shapes.log_between(amounts[:, None], np.inf)[is_inside, 0]) + tiny
     matched = amounts.copy()
     matched[is_inside] = usual.continuous.quantile(below, above)[0]
     return matched

@@ -166,6 +166,23 @@ class Rows:
             words = [" and ".join(f"{k} = {v!r}" for k, v in row.items()) for row in records]
             yield words, grouped
 
+    def values_for(self, by: Any) -> pd.Series:
+        """A column of the formula by its name, or else the user's own value for each row."""
+        if isinstance(by, str):
+            if by not in self.frame:
+                raise ValueError(
+                    f"by is {by!r}, but the formula uses {list(self.frame)}. Pass its values."
+                )
+            return self.frame[by]
+        values = by if isinstance(by, pd.Series) else pd.Series(np.asarray(by))
+        if len(values) != len(self.data) or values.isna().any():
+            raise ValueError(f"by must have a value for each of the {len(self.data):,} rows.")
+        # Covariates that came as arrays have no labels, but a shuffled Series is still a slip.
+        has_labels = not self.frame.index.equals(pd.RangeIndex(len(values)))
+        if isinstance(by, pd.Series) and (has_labels or not by.index.is_monotonic_increasing):
+            check_paired("by", by.index, "the covariates", self.frame.index)
+        return values.rename("by" if values.name is None else values.name)
+
     def check(self) -> None:
         """Refuse rows that cannot tell every coefficient."""
         if not self.continuous.any():
@@ -180,7 +197,8 @@ class Rows:
         data = self.data
         is_exact = data.left == data.right
         needed = {
-            "is on a point mass, or has a count of 0": self.continuous,
+            "is held out, or has a count of 0": self.counts > 0,
+            "is on a point mass": self.continuous,
             "is censored": self.continuous & (is_exact | (data.right < data.upper)),
             "is left-censored": self.continuous & (is_exact | (data.left > data.lower)),
         }

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from erlmix_dist._model.xi_prior import XiPrior
 from erlmix_dist._regression.mixtures import Grid, RowMixtures
@@ -21,15 +20,18 @@ from erlmix_dist._support.types import Floats
 
 TILTS = 2  # towards large losses, and towards both ends
 
-# xi is max(v, 0) with its corner rounded. A finite end would make the likelihood irregular.
-_XI_SHARPNESS = 40.0
-_LEAST_XI = 1e-12
+_XI_RANGE = (1e-9, 1e3)  # so that no trial step overflows
 _FIRST_XI = 0.3
 
 # A component's standard deviation in the logarithm, as a share of that of all the rows, and at most
 # as a share of that of the narrowest segment.
 _WIDTH = 0.45
 _WIDTH_IN_NARROWEST = 0.65
+# The components must also fall as steeply as the largest losses do. This is a multiple of the mean
+# log excess of the top tenth, which for a lognormal is about half its standard deviation.
+_WIDTH_AT_TOP = 1.3
+_TOP_SHARE = 0.1
+_LEAST_IN_TOP = 10  # rows, for that to be worth measuring
 _LEAST_WIDTH = 1e-3
 _STEP = 1.2  # between components, in widths. The density's ripple is then at most 0.3%.
 _MOST_COMPONENTS = 48
@@ -41,7 +43,10 @@ _SPILL = 0.15  # from one bin of a histogram to the next
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The vector holds each component's log weight, and then v if there is a tail."""
+    """The vector holds each component's log weight, and then log xi if there is a tail.
+
+    xi is positive, because a finite end would make the likelihood irregular.
+    """
 
     grid: Grid
     start: Floats
@@ -61,6 +66,7 @@ class Shape:
         low = max(low, mean - _SDS_BELOW * sd)
         narrowest = sd * _narrowest_share(rows, np.abs(logs - mean))
         width = min(_WIDTH * sd, _WIDTH_IN_NARROWEST * narrowest)
+        width = min(width, _WIDTH_AT_TOP * _top_excess(rows, logs))
         width = max(width, (high - low) / (_STEP * _MOST_COMPONENTS), _LEAST_WIDTH)
         stage = max(1, round(width**-2))
         step = _STEP / math.sqrt(stage)
@@ -73,8 +79,8 @@ class Shape:
         start = _first_curve(log_means, logs, weights)
         threshold = math.inf
         if tail_share:
-            threshold = math.exp(_weighted_quantile(logs, weights, 1 - tail_share))
-            start = np.append(start, _FIRST_XI)
+            threshold = math.exp(weighted_quantile(logs, weights, 1 - tail_share))
+            start = np.append(start, math.log(_FIRST_XI))
         grid = Grid(stage, scales, threshold, features)
         return cls(grid, start, xi_prior if tail_share else None)
 
@@ -86,33 +92,25 @@ class Shape:
 
     def xi(self, vectors: Floats) -> Floats:
         """Of one vector or several. It means nothing if there is no tail."""
-        softened = np.logaddexp(0.0, _XI_SHARPNESS * vectors[..., -1]) / _XI_SHARPNESS
-        return np.maximum(softened, _LEAST_XI)
-
-    def xi_slope(self, vector: Floats) -> float:
-        """The derivative of xi in v."""
-        return float(expit(_XI_SHARPNESS * vector[-1]))
+        return np.exp(np.clip(vectors[..., -1], *np.log(_XI_RANGE)))
 
     def for_rows(self, vector: Floats, tilts: Floats) -> RowMixtures:
-        curve = vector[: self.grid.size]
-        return RowMixtures(self.grid, curve, tilts, float(self.xi(vector)), self.xi_slope(vector))
+        return RowMixtures(self.grid, vector[: self.grid.size], tilts, float(self.xi(vector)))
 
     def prior_cost(self, vector: Floats) -> tuple[float, Floats, Floats]:
         gradient = np.zeros(vector.size)
         curvatures = np.zeros(vector.size)
         if not self.grid.has_tail:
             return 0.0, gradient, curvatures
-        # The prior is a density in xi, so in v it has this factor. It also stops v from straying
-        # below 0, where nothing else would bring it back.
-        xi_slope = self.xi_slope(vector)
-        cost = float(np.logaddexp(0.0, -_XI_SHARPNESS * vector[-1]))
-        gradient[-1] = -_XI_SHARPNESS * (1 - xi_slope)
-        curvatures[-1] = _XI_SHARPNESS**2 * xi_slope * (1 - xi_slope)
+        # A density in xi has the factor xi in log xi. It puts the mode near the posterior mean.
+        cost = -float(vector[-1])
+        gradient[-1] = -1.0
+        curvatures[-1] = 1.0  # which is what the other terms then have at the mode, at the least
         if self.xi_prior is not None:
             xi = float(self.xi(vector))
             cost -= self.xi_prior.log_density(xi)
-            gradient[-1] -= self.xi_prior.slope(xi) * xi_slope
-            curvatures[-1] += (xi_slope / self.xi_prior.scale) ** 2
+            gradient[-1] -= xi * self.xi_prior.slope(xi)
+            curvatures[-1] = max((xi / self.xi_prior.scale) ** 2, 1.0)
         return cost, gradient, curvatures
 
 
@@ -138,6 +136,17 @@ def _first_curve(log_means: Floats, logs: Floats, weights: Floats) -> Floats:
     return np.log(_SPILL ** np.abs(bins[:, None] - bins) @ counts / counts.sum())
 
 
+def _top_excess(rows: Rows, logs: Floats) -> float:
+    """The mean log excess of the largest residuals. inf if they are few, or a bound hides it."""
+    weights = rows.counts[rows.continuous]
+    edge = weighted_quantile(logs, weights, 1 - _TOP_SHARE)
+    is_top = logs > edge
+    is_open = (rows.data.right == np.inf) | (rows.data.upper < np.inf)
+    if np.count_nonzero(is_top) < _LEAST_IN_TOP or is_open[rows.continuous][logs >= edge].any():
+        return math.inf
+    return float(np.average(logs[is_top], weights=weights[is_top]) - edge)
+
+
 def _narrowest_share(rows: Rows, deviations: Floats) -> float:
     """How the spread of the least spread rows compares with that of all, by least squares."""
     weights = rows.counts[rows.continuous]
@@ -148,10 +157,11 @@ def _narrowest_share(rows: Rows, deviations: Floats) -> float:
     noise = slopes.size * np.average((deviations - usual) ** 2, weights=weights) / weights.sum()
     signal_share = max(1 - noise / max(slopes @ slopes, noise), 0.0) if noise else 0.0
     fitted = 1 + signal_share * (columns @ slopes) / usual
-    return max(_weighted_quantile(fitted, weights, level=0.05), 0.1)
+    return max(weighted_quantile(fitted, weights, level=0.05), 0.1)
 
 
-def _weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
+def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
+    """The least value with this share of the weight at or below it."""
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(cumulative, level * cumulative[-1])]])

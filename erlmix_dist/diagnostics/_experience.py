@@ -9,7 +9,6 @@ import pandas as pd
 from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._regression import experience
 from erlmix_dist._regression.experience import Costs
-from erlmix_dist._regression.frames import check_paired
 from erlmix_dist._regression.result import Regression, predictor_of, refitted, rows_of
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._support import checks
@@ -57,7 +56,7 @@ def actual_vs_expected(
     if not isinstance(regression, Regression):
         raise TypeError(f"actual_vs_expected needs a regression, not {type(regression).__name__}.")
     rows = rows_of(regression, "diagnostics.actual_vs_expected")
-    segment_of_row, names = experience.segments_of(_values_of(by, rows))
+    segment_of_row, names = experience.segments_of(rows.values_for(by))
     cap = _checked_cap(cap, rows)
     if folds is None:
         costs = experience.costs_of(predictor_of(regression), rows, cap)
@@ -70,21 +69,6 @@ def actual_vs_expected(
         raise ValueError("The fitted mean is infinite, so give a cap.")
     table = experience.by_segment(costs, counts, segment_of_row, len(names))
     return experience.with_interval(table).set_axis(names)
-
-
-def _values_of(by: Any, rows: Rows) -> pd.Series:
-    if isinstance(by, str):
-        if by not in rows.frame:
-            raise ValueError(
-                f"by is {by!r}, but the formula uses {list(rows.frame)}. Pass its values."
-            )
-        return rows.frame[by]
-    values = by if isinstance(by, pd.Series) else pd.Series(np.asarray(by), name="by")
-    if len(values) != len(rows.data) or values.isna().any():
-        raise ValueError(f"by must have a value for each of the {len(rows.data):,} rows.")
-    if isinstance(by, pd.Series) and not rows.frame.index.equals(pd.RangeIndex(len(by))):
-        check_paired("by", by.index, "the covariates", rows.frame.index)
-    return values
 
 
 def _checked_cap(cap: float | None, rows: Rows) -> float:
@@ -102,11 +86,11 @@ def _held_out(
 ) -> tuple[Costs, Floats, Ints]:
     """The costs, the counts and the row numbers of every fold's held-out rows, end to end."""
     parts = []
-    for train, test in track(splits(rows.data, folds), folds, "Cross-validation", True):
+    for train, test in track(splits(rows.data, folds), folds, "Cross-validation", show=True):
         try:
             predictor = refitted(regression, train.counts)
         except ValueError as error:
-            raise ValueError(f"The fit fails on a fold, so use more folds. {error}") from None
+            raise ValueError(f"The fit fails on a fold. {error}") from None
         costs = experience.costs_of(predictor, rows, cap)
         held_out = np.flatnonzero(test.counts)
         parts.append((*(cost[held_out] for cost in costs), test.counts[held_out], held_out))

@@ -65,6 +65,8 @@ def test_arithmetic_is_that_of_numbers(term, meant):
         ("age + age^3", r"I\(age\*\*3\)"),
         ("r + age:age", r"I\(age\*\*2\)"),
         ("age*age", r"I\(age\*\*2\)"),
+        ("(age - a)", r"I\(\.\.\. - a\)"),
+        ("age - 18", r"I\(\.\.\. - 18\)"),
         ("I(age > 30 & age < 60)", "in brackets"),
         ("np.maximum(a, age, si)", "which takes 2"),
         ("I(a @ age)", "the operator"),
@@ -78,6 +80,7 @@ def test_what_would_mean_something_else_is_refused(formula, spelling):
 
 def test_crossing_a_sum_and_naming_levels_are_as_ever():
     assert Design.learn("(a + age)**2", FRAME, None).names == ("Intercept", "a", "age", "a:age")
+    assert Design.learn("a * age - a:age", FRAME, None).names == ("Intercept", "a", "age")
     assert Design.learn("C(age // 40)", FRAME, None).names[1] == "C(age // 40)[T.1]"
 
 

@@ -160,6 +160,34 @@ def test_a_row_warns_alone_as_it_does_among_others():
     assert risk.value_at_risk(among_others, 0.99).shape == (3,)
 
 
+def test_losses_with_two_humps():
+    rng, a = two_segments()
+    shape = rng.lognormal(np.where(rng.random(4000) < 0.7, 5, 9), 0.5)
+    prediction = em.fit_regression(shape * 1.5**a, {"a": a}, "a").predict({"a": 0})
+    assert prediction.mean() == pytest.approx(shape.mean(), rel=0.05)
+    assert prediction.ppf(0.99) == pytest.approx(np.quantile(shape, 0.99), rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:xi is")
+def test_a_far_cluster_warns():
+    rng, a = two_segments()
+    shape = np.where(np.arange(4000) < 15, rng.normal(2e5, 1e4, 4000), rng.lognormal(7, 1, 4000))
+    with pytest.warns(ed.TailWarning, match="at odds with the largest losses"):
+        em.fit_regression(shape * 1.5**a, {"a": a}, "a")
+
+
+def test_levels_of_one_and_two_rows():
+    rows = pd.DataFrame({"kind": ["one", "two", "two"] + ["many"] * 500})
+    regression = em.fit_regression(np.random.default_rng(0).lognormal(7, 1, 503), rows, "kind")
+    for source in (regression, em.bootstrap(regression, 40, rng=0)):
+        assert_allclose(source.coefficients.se[1:], [1, 0.5**0.5], rtol=0.4)
+    with pytest.raises(ValueError, match=r"fails on a fold.*is held out.*Merge it"):
+        diagnostics.actual_vs_expected(regression, "kind", folds=3)
+    for function in (diagnostics.actual_vs_expected, plots.residuals):
+        with pytest.raises(ValueError, match="index of by does not match"):
+            function(regression, by=rows.kind.sort_values())
+
+
 def trended(draw, size, lower=0, seed=0):
     rng = np.random.default_rng(seed)
     year = rng.integers(0, 10, size)

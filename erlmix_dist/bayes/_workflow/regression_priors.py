@@ -106,5 +106,5 @@ def _xi(solution: Solution, point: Floats) -> tuple[float, Floats]:
     split = solution.likelihood.split
     vector = split(point).vector
     gradient = np.zeros(point.size)
-    split(gradient).vector[-1] = shape.xi_slope(vector)
+    split(gradient).vector[-1] = shape.xi(vector)
     return float(shape.xi(vector)), gradient
