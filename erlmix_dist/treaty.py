@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks, html
 from erlmix_dist._support.amounts import SAME
 from erlmix_dist._support.progress import track
-from erlmix_dist._support.types import SciPyDistribution
+from erlmix_dist._support.types import Floats, SciPyDistribution
 from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist._totals.counts import Count
 from erlmix_dist._totals.layers import FIGURES, Layer, tower_of
@@ -33,7 +33,11 @@ if TYPE_CHECKING:
 
 __all__ = ["Annual", "Layer", "annual", "yearly_rate"]
 
-_YEARS, _YEARS_OF_A_DRAW = 2**19, 2**13
+# How many years are simulated where grids cannot serve. Sobol' points need a power of 2.
+_YEARS = 2**19
+_YEARS_OF_A_DRAW = 2**13
+
+_IMPOSSIBLE_SIZE = 1e100  # rows stand for this many losses only if a window has no probability
 
 
 class Annual:
@@ -45,56 +49,78 @@ class Annual:
     """
 
     def __init__(
-        self, source: Any, centre: TowerYear | None, each: Sequence[TowerYear], progress: bool
+        self,
+        source: Summand | Draws,
+        point_estimate: TowerYear | None,
+        draws: Sequence[TowerYear],
+        progress: bool,
     ) -> None:
-        self._source, self._centre, self._each, self._progress = source, centre, each, progress
-        self._first = centre or each[0]
+        self._source = source  # the model as the user passed it
+        self._point_estimate = point_estimate  # None if the draws' medians are to serve
+        self._draws = draws  # empty for a single model
+        self._progress = progress
+        self._representative = point_estimate or draws[0]
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        """In the order given."""
-        return tuple(self._first.tower)
+        """The layers that are priced.
+
+        Returns
+        -------
+        tuple of Layer
+            In the order given.
+        """
+        return tuple(self._representative.tower)
 
     def __repr__(self) -> str:
-        draws = f", over {len(self._each)} draws" * bool(self._each)
-        return f"<A year under {'; '.join(map(str, self.layers))}{draws}: see .table()>"
+        description = "; ".join(map(str, self.layers))
+        if self._draws:
+            description += f", over {len(self._draws)} draws"
+        return f"<A year under {description}: see .table()>"
 
     def _repr_html_(self) -> str:
-        draws = f", with 90% intervals from {len(self._each)} draws" * bool(self._each)
-        return html.view(
-            [html.Heading(f"A year of each layer{draws}"), html.table_of(self.table())]
-        )
-
-    def _tracked(self, label: str) -> Any:
-        return track(self._each, len(self._each), label, self._progress)
-
-    def _part(self, compute: Callable[[TowerYear], SurvivalTable]) -> Total | Totals:
-        if not self._each:
-            return Total(compute(self._first))
-        tables = Tables([compute(year) for year in self._tracked(compute.__name__.capitalize())])
-        centre = None if self._centre is None else Total(compute(self._centre))
-        return Totals(tables, coords_of(self._source), centre)
+        heading = "A year of each layer"
+        if self._draws:
+            heading += f", with 90% intervals from {len(self._draws)} draws"
+        return html.view([html.Heading(heading), html.table_of(self.table())])
 
     @cached_property
     def gross(self) -> Total | Totals:
-        """The year's losses before the treaty."""
-        return self._cautioned(self._part(TowerYear.gross))
+        """The year's losses before the treaty.
+
+        Returns
+        -------
+        SciPy distribution, or Totals
+            In the units of the losses. Draws give a total for each.
+        """
+        gross = self._part(TowerYear.gross, "Gross")
+        self._caution_on(gross)
+        return gross
 
     @cached_property
     def ceded(self) -> Total | Totals:
-        """What all the layers pay in the year."""
-        return self._part(TowerYear.ceded)
+        """What all the layers pay in the year.
+
+        Returns
+        -------
+        SciPy distribution, or Totals
+            As for `gross`.
+        """
+        return self._part(TowerYear.ceded, "Ceded")
 
     @cached_property
     def net(self) -> Total | Totals:
-        """What the cedant keeps."""
-        net = self._part(TowerYear.net)
-        return net if any(layer.limit == np.inf for layer in self.layers) else self._cautioned(net)
+        """What the cedant keeps.
 
-    def _cautioned(self, part: Total | Totals) -> Total | Totals:
-        total = models_in(part)[0] if isinstance(part, Totals) else inner_model(part)
-        caution_on_total(self._source, self._first.count, self._first.model, total)
-        return part
+        Returns
+        -------
+        SciPy distribution, or Totals
+            As for `gross`.
+        """
+        net = self._part(TowerYear.net, "Net")
+        if all(layer.limit < np.inf for layer in self.layers):
+            self._caution_on(net)
+        return net
 
     def table(self, *, interval: float = 0.9) -> pd.DataFrame:
         """A row for each layer, with figures for what it pays in a year.
@@ -103,23 +129,50 @@ class Annual:
         it pays anything, and `p_exhaust` that it pays all of its `annual_limit`. `premium` is the
         pure premium at the start of the year: with the expected reinstatement premiums, it equals
         the expected loss. Draws add intervals, as in `risk.table`.
-        `attrs["error"]` is the relative accuracy.
+
+        Returns
+        -------
+        DataFrame
+            A row for each layer, in the order given, and those five columns. The chances are from
+            0 to 1, and the rest are in the units of the losses. Draws add a `_lower` and an
+            `_upper` column to each. `attrs["error"]` is the relative accuracy.
         """
         import pandas as pd
 
         checks.probability("interval", interval)
-        columns = (
-            {} if self._centre is None else dict(zip(FIGURES, self._centre.figures.T, strict=True))
-        )
-        if self._each:
-            draws = np.array([year.figures.T for year in self._tracked("Layers")])
-            columns = with_intervals(
-                dict(zip(FIGURES, draws.swapaxes(0, 1), strict=True)), columns, interval
-            )
-        frame = pd.DataFrame(columns, pd.Index(list(map(str, self.layers)), name="layer"))
-        years = self._each or [self._first]
+        columns: dict[str, Floats] = {}
+        if self._point_estimate is not None:
+            columns = dict(zip(FIGURES, self._point_estimate.figures.T, strict=True))
+        if self._draws:
+            # With shape (draws, layers, figures).
+            figures = np.array([year.figures for year in self._tracked_draws("Layers")])
+            drawn = {name: figures[:, :, i] for i, name in enumerate(FIGURES)}
+            columns = with_intervals(drawn, columns, interval)
+        index = pd.Index([str(layer) for layer in self.layers], name="layer")
+        frame = pd.DataFrame(columns, index)
+        years = self._draws or [self._representative]
         frame.attrs["error"] = max(total.error for year in years for total in year.in_layers)
         return frame
+
+    def _tracked_draws(self, label: str) -> Iterable[TowerYear]:
+        """The draws, behind a progress bar with this label."""
+        return track(self._draws, len(self._draws), label, self._progress)
+
+    def _part(self, compute: Callable[[TowerYear], SurvivalTable], label: str) -> Total | Totals:
+        """The gross, ceded or net total, of the one model or of every draw."""
+        if not isinstance(self._source, Draws):
+            return Total(compute(self._representative))
+        tables = Tables([compute(year) for year in self._tracked_draws(label)])
+        point_estimate = None
+        if self._point_estimate is not None:
+            point_estimate = Total(compute(self._point_estimate))
+        return Totals(tables, coords_of(self._source), point_estimate)
+
+    def _caution_on(self, part: Total | Totals) -> None:
+        """Warn if a bad year rests on one loss beyond the data. The first draw stands for all."""
+        total = models_in(part)[0] if isinstance(part, Totals) else inner_model(part)
+        year = self._representative
+        caution_on_total(self._source, year.count, year.model, total)
 
 
 def annual(
@@ -145,6 +198,12 @@ def annual(
     progress : bool
         Over draws, show a progress bar on standard error, if that is a terminal or a notebook.
 
+    Returns
+    -------
+    Annual
+        Its `table()` prices each layer. Its `gross`, `ceded` and `net` are the distributions of
+        the year's totals, in the units of the losses.
+
     Examples
     --------
     >>> from scipy import stats
@@ -155,29 +214,38 @@ def annual(
     layer
     100 xs 100          31.94    24.98
     """
-    tower, each = tower_of(layers), []
+    tower = tower_of(layers)
+    draws = []
     if isinstance(model, Draws):
-        (counts, own_count), own = counts_for(count, model), any_model_of(estimate_of(model))
-        effort = Effort(accuracy(rtol, RTOL_OF_DRAWS), _YEARS_OF_A_DRAW)
-        each = [
-            TowerYear(*pair, tower, effort) for pair in zip(counts, models_in(model), strict=True)
-        ]
+        counts, estimated_count = counts_for(count, model)
+        estimated_model = any_model_of(estimate_of(model))
+        shared_effort = Effort(accuracy(rtol, RTOL_OF_DRAWS), _YEARS_OF_A_DRAW)
+        for drawn_count, drawn_model in zip(counts, models_in(model), strict=True):
+            draws.append(TowerYear(drawn_count, drawn_model, tower, shared_effort))
     else:
-        own_count, own = Count(count), model_in("model", model)
-    effort = Effort(accuracy(rtol, RTOL), _YEARS)
-    centre = None if own is None else TowerYear(own_count, own, tower, effort)
+        estimated_count = Count(count)
+        estimated_model = model_in("model", model)
+    point_estimate = None
+    if estimated_model is not None:
+        effort = Effort(accuracy(rtol, RTOL), _YEARS)
+        point_estimate = TowerYear(estimated_count, estimated_model, tower, effort)
     _caution_on_layers(model, tower)
-    return Annual(model, centre, each, progress)
+    return Annual(model, point_estimate, draws, progress)
 
 
-def _caution_on_layers(model: Any, tower: Sequence[Layer]) -> None:
+def _caution_on_layers(model: Summand | Draws, tower: Sequence[Layer]) -> None:
+    """Warn of layers that lie beyond the data, have no finite mean, or start below the model."""
     pricer = Pricer(model)
     starts = np.array([layer.attachment for layer in tower])
-    widths = np.array([min(x.limit, x.aggregate_deductible + x.annual_limit) for x in tower])
+    # How much of one loss can matter to each layer.
+    widths = np.array(
+        [min(layer.limit, layer.aggregate_deductible + layer.annual_limit) for layer in tower]
+    )
     if pricer.caution is not None or np.isinf(widths).any():
-        pricer.layer(starts, starts + widths)
+        pricer.layer(starts, starts + widths)  # only for the warnings that it collects
         pricer.report()
-    if starts.min() < (lower := lower_of(model)) * (1 - SAME):
+    lower = lower_of(model)
+    if starts.min() < lower * (1 - SAME):
         warn(
             f"A layer attaches at {starts.min():,.10g}, but the model and its count only describe "
             f"losses from {lower:,.10g} up. What smaller losses pay into it is left out.",
@@ -211,7 +279,9 @@ def yearly_rate(
 
     Returns
     -------
-    A number, or a `DataArray` with one for each draw, which `scipy.stats.poisson` takes.
+    float or DataArray
+        Losses a year. Draws give one value each, with the draws' dimensions, which
+        `scipy.stats.poisson` takes.
 
     Examples
     --------
@@ -220,24 +290,32 @@ def yearly_rate(
     >>> yearly_rate(stats.pareto(1, scale=100), 2, data=data)
     3.0
     """
-    years, pricer = checks.positive("years", years), Pricer(model)
-    if data is None:
-        data = require_fit(
-            getattr(model, "fit", None) if isinstance(model, Draws) else model,
-            "yearly_rate, without data=,",
-        )
-    elif not isinstance(data, Observations):
-        raise TypeError(f"data must be Observations, not {type(data).__name__}.")
+    years = checks.positive("years", years)
+    pricer = Pricer(model)
+    data = _data_behind(model, data)
     priced = inner_model(model) if isinstance(model, Draws) else model_in("model", model)
-    rate = merged_rows(data).complete_size(priced)[:, None] / years
-    if (rate * years >= 1e100).any():
+    rate = merged_rows(data).complete_size(priced)[:, None] / years  # with shape (draws, 1)
+    if (rate * years >= _IMPOSSIBLE_SIZE).any():
         raise ValueError("The model gives no probability to the window of some row of the data.")
     if above is not None:
-        level = np.array([checks.amount("above", above)])
-        if level[0] < (lower := lower_of(model)) * (1 - SAME):
+        amount = checks.amount("above", above)
+        lower = lower_of(model)
+        if amount < lower * (1 - SAME):
             raise ValueError(
                 f"above is {above:,.10g}, but the model says nothing below {lower:,.10g}."
             )
-        rate = rate * pricer.survival(level)
+        rate = rate * pricer.survival(np.array([amount]))
         pricer.report()
-    return labelled(model, "yearly_rate", rate, {}) if isinstance(model, Draws) else rate.item()
+    if isinstance(model, Draws):
+        return labelled(model, "yearly_rate", rate, {})
+    return rate.item()
+
+
+def _data_behind(model: Summand | Draws, data: Observations | None) -> Observations:
+    """The user's `data`, checked, or else those that the model was fitted to."""
+    if data is None:
+        fit = getattr(model, "fit", None) if isinstance(model, Draws) else model
+        return require_fit(fit, "yearly_rate, without data=,")
+    if not isinstance(data, Observations):
+        raise TypeError(f"data must be Observations, not {type(data).__name__}.")
+    return data

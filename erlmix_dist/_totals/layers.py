@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,21 @@ from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import same
 from erlmix_dist._support.types import Floats
 
-MAX_LAYERS, MAX_REINSTATEMENTS = 50, 1000
-FIGURES = ("expected_loss", "sd", "p_attach", "p_exhaust", "premium")
+MAX_LAYERS = 50
+MAX_REINSTATEMENTS = 1000
+
+
+class Figures(NamedTuple):
+    """What a layer pays in a year. The names are the columns of `Annual.table`."""
+
+    expected_loss: float
+    sd: float
+    p_attach: float  # the chance that it pays anything
+    p_exhaust: float  # the chance that it pays all of its annual limit
+    premium: float  # at the start of the year, before any reinstatement premiums
+
+
+FIGURES = Figures._fields
 
 
 @dataclass(frozen=True)
@@ -49,17 +62,18 @@ class Layer:
     reinstatements: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = dict(
-            zip(("attachment", "limit"), checks.layer(self.attachment, self.limit), strict=True),
-            aggregate_deductible=checks.amount("aggregate_deductible", self.aggregate_deductible),
-            aggregate_limit=checks.number("aggregate_limit", self.aggregate_limit),
-        )
-        if not checked["aggregate_limit"] > 0:
+        attachment, limit = checks.layer(self.attachment, self.limit)
+        deductible = checks.amount("aggregate_deductible", self.aggregate_deductible)
+        aggregate_limit = checks.number("aggregate_limit", self.aggregate_limit)
+        if not aggregate_limit > 0:
             raise ValueError(f"aggregate_limit must be positive, not {self.aggregate_limit}.")
+        # The class is frozen, so the checked values have to be set this way.
+        object.__setattr__(self, "attachment", attachment)
+        object.__setattr__(self, "limit", limit)
+        object.__setattr__(self, "aggregate_deductible", deductible)
+        object.__setattr__(self, "aggregate_limit", aggregate_limit)
         if self.reinstatements is not None:
-            checked["reinstatements"] = _rates(self.reinstatements, checked["limit"])
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+            object.__setattr__(self, "reinstatements", _checked_rates(self.reinstatements, limit))
 
     def __str__(self) -> str:
         limit = "unlimited" if self.limit == math.inf else f"{self.limit:,.10g}"
@@ -67,12 +81,19 @@ class Layer:
 
     @property
     def annual_limit(self) -> float:
-        """The most that is paid in a year, given the aggregate limit and the reinstatements."""
-        limits = math.inf if self.reinstatements is None else len(self.reinstatements) + 1
-        return min(self.aggregate_limit, limits * self.limit)
+        """The most that is paid in a year, given the aggregate limit and the reinstatements.
+
+        Returns
+        -------
+        float
+            An amount, or inf if there is no such limit.
+        """
+        if self.reinstatements is None:
+            return self.aggregate_limit
+        return min(self.aggregate_limit, (len(self.reinstatements) + 1) * self.limit)
 
 
-def _rates(reinstatements: Sequence[float], limit: float) -> tuple[float, ...]:
+def _checked_rates(reinstatements: Sequence[float], limit: float) -> tuple[float, ...]:
     rates = checks.floats("reinstatements", reinstatements)
     if rates.ndim != 1:
         raise ValueError(
@@ -109,45 +130,63 @@ def tower_of(layers: Layer | Sequence[Layer]) -> tuple[Layer, ...]:
 
 
 def ceded_bands(tower: Sequence[Layer]) -> list[Band]:
-    """The parts of a loss that are in the layers."""
+    """The parts of a loss that are in the layers, from the lowest up."""
     return sorted(Band(layer.attachment, layer.limit) for layer in tower)
 
 
 def kept_bands(tower: Sequence[Layer]) -> list[Band]:
-    """The parts below, between and above them."""
-    bands = ceded_bands(tower)
-    starts = [0.0, *(start + width for start, width in bands)]
-    gaps = zip(starts, [*(band.start for band in bands), math.inf], strict=True)
-    return [Band(low, high - low) for low, high in gaps if low < high and not same(low, high)]
+    """The parts of a loss below, between and above the layers, from the lowest up."""
+    ceded = ceded_bands(tower)
+    starts = [0.0, *(band.start + band.width for band in ceded)]
+    ends = [*(band.start for band in ceded), math.inf]
+    return [
+        Band(start, end - start)
+        for start, end in zip(starts, ends, strict=True)
+        if start < end and not same(start, end)
+    ]
 
 
 def recovery(layer: Layer, in_layer: Floats) -> Floats:
-    """What the reinsurer pays on each year's total in the layer."""
-    over = np.where(
-        same(in_layer, layer.aggregate_deductible), 0.0, in_layer - layer.aggregate_deductible
+    """What the reinsurer pays on each year's total in the layer, in the shape of `in_layer`."""
+    deductible = layer.aggregate_deductible
+    excess = np.where(same(in_layer, deductible), 0.0, in_layer - deductible)
+    return np.clip(excess, 0.0, layer.annual_limit)
+
+
+def figures_of(layer: Layer, in_layer: SurvivalTable) -> Figures:
+    """A layer's figures, from the distribution of the year's total in it (Sundt 1991)."""
+    start = layer.aggregate_deductible
+    end = start + layer.annual_limit
+    mean = math.exp(in_layer.log_layer(start, end, power=1).item())
+    mean_square = math.exp(in_layer.log_layer(start, end, power=2).item())
+    sd = math.inf
+    if mean_square < math.inf:
+        sd = math.sqrt(max(mean_square - mean**2, 0.0))
+    return Figures(
+        expected_loss=mean,
+        sd=sd,
+        p_attach=in_layer.survival(np.array([start]))[0],
+        p_exhaust=in_layer.survival(np.array([end]), closed=True)[0],
+        premium=mean / (1.0 + _mean_reinstatement_premium(layer, in_layer)),
     )
-    return np.clip(over, 0.0, layer.annual_limit)
 
 
-def figures_of(layer: Layer, in_layer: SurvivalTable) -> list[float]:
-    """`FIGURES`, from the distribution of the year's total in the layer (Sundt 1991)."""
-    start, cover = layer.aggregate_deductible, layer.annual_limit
-    mean, square = (math.exp(in_layer.log_layer(start, start + cover, k).item()) for k in (1, 2))
-    sd = math.sqrt(max(square - mean**2, 0.0)) if square < math.inf else math.inf
-    premiums = 1.0
-    if rates := np.array(layer.reinstatements or ()).tolist():
-        # What is paid from the last limit of the cover is not reinstated.
-        edges = start + np.minimum(layer.limit * np.arange(len(rates) + 1), cover - layer.limit)
-        used = np.exp(in_layer.log_layer(edges[:-1].clip(0), edges[1:].clip(0), 1)[0])
-        premiums += used @ rates / layer.limit
-    attach = in_layer.survival(np.array([start]))[0]
-    exhaust = in_layer.survival(np.array([start + cover]), closed=True)[0]
-    return [mean, sd, attach, exhaust, mean / premiums]
+def _mean_reinstatement_premium(layer: Layer, in_layer: SurvivalTable) -> float:
+    """As a multiple of the premium at the start of the year."""
+    if not layer.reinstatements:
+        return 0.0
+    rates = np.array(layer.reinstatements)
+    # Each reinstatement restores one limit. The last limit of the cover is never restored.
+    most_reinstated = layer.annual_limit - layer.limit
+    paid_before = np.minimum(layer.limit * np.arange(rates.size + 1), most_reinstated)
+    edges = (layer.aggregate_deductible + paid_before).clip(0)
+    mean_reinstated = np.exp(in_layer.log_layer(edges[:-1], edges[1:], power=1)[0])
+    return mean_reinstated @ rates / layer.limit
 
 
 def mean_kept_back(layer: Layer, in_layer: SurvivalTable) -> float:
     """The mean of the year's total in the layer that its annual terms leave with the cedant."""
-    start, end = layer.aggregate_deductible, layer.aggregate_deductible + layer.annual_limit
-    return float(
-        np.exp(in_layer.log_layer(np.array([0.0, end]), np.array([start, np.inf]), 1)).sum()
-    )
+    # That is the part within the aggregate deductible, and the part after the cover is used up.
+    starts = np.array([0.0, layer.aggregate_deductible + layer.annual_limit])
+    ends = np.array([layer.aggregate_deductible, np.inf])
+    return float(np.exp(in_layer.log_layer(starts, ends, power=1)).sum())

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._results.draws import Draws, require_one_row, sizes_of
 from erlmix_dist._results.predictive import Predictive
-from erlmix_dist._support.types import Floats, Numbers
+from erlmix_dist._support.types import Floats, Numbers, SciPyDistribution
 from erlmix_dist._totals.counts import Count
 
 
@@ -34,9 +34,10 @@ class Tables(Priceable):
     def __getitem__(self, draw: int) -> SurvivalTable:
         return self.tables[draw]
 
-    def _each(self, method: Any, *arguments: Numbers, **options: int) -> Floats:
-        rows = zip(self.tables, *grids(len(self), *arguments), strict=True)
-        return np.vstack([method(*row, **options) for row in rows])
+    def _each(self, method: Callable[..., Floats], *arguments: Numbers, **options: int) -> Floats:
+        """A table's method for each draw, at that draw's arguments, with shape (draws, points)."""
+        calls = zip(self.tables, *grids(len(self), *arguments), strict=True)
+        return np.vstack([method(table, *points, **options) for table, *points in calls])
 
     def quantile(self, p: Floats, q: Floats) -> Floats:
         return self._each(SurvivalTable.inverse, q)
@@ -57,7 +58,7 @@ class Totals(Draws):
 
     _tables: Tables
     _labels: dict[str, np.ndarray]
-    _centre: ModelDistribution | None
+    _point_estimate: ModelDistribution | None
 
     def __len__(self) -> int:
         return len(self._tables)
@@ -67,7 +68,13 @@ class Totals(Draws):
 
     @property
     def error(self) -> float:
-        """The largest relative error of any draw's own figures."""
+        """The accuracy reached.
+
+        Returns
+        -------
+        float
+            The largest relative error in the VaR or the premiums of any one draw.
+        """
         return max(table.error for table in self._tables.tables)
 
     @cached_property
@@ -75,11 +82,22 @@ class Totals(Draws):
         """The next year's total, averaged over the draws. `risk` accepts it.
 
         All the losses of a year share one draw, so the uncertainty does not average out.
+
+        Returns
+        -------
+        Predictive
+            One distribution, which mixes the draws' totals with equal weights.
         """
         return Predictive(self._tables)
 
     def dist(self, *index: int) -> Total:
-        """One draw as a SciPy distribution: `dist(draw)`, or `dist(chain, draw)`."""
+        """One draw as a SciPy distribution: `dist(draw)`, or `dist(chain, draw)`.
+
+        Returns
+        -------
+        SciPy distribution
+            That draw's total, with its accuracy as `error`.
+        """
         return Total(self._tables[self._position(index)])
 
     def _priceable(self) -> Tables:
@@ -89,17 +107,18 @@ class Totals(Draws):
         return self._labels
 
     def _estimate(self) -> ModelDistribution | None:
-        return self._centre
+        return self._point_estimate
 
 
-def model_in(name: str, thing: Any) -> WithMasses:
+def model_in(name: str, thing: object) -> WithMasses:
     """The model of anything but draws, or a refusal that says what to pass."""
     if isinstance(thing, Predictive):
         raise TypeError(
             f"{name} is a predictive distribution, which would give each loss parameters of its "
             "own. Pass the draws themselves, and take .predictive of the result."
         )
-    if (model := any_model_of(thing)) is None:
+    model = any_model_of(thing)
+    if model is None:
         raise TypeError(
             f"{name} must be a distribution, a Fit, a Bootstrap or a Posterior, "
             f"not {type(thing).__name__}."
@@ -114,26 +133,35 @@ def models_in(draws: Draws) -> list[WithMasses]:
     return [batch[i] for i in range(len(batch))]
 
 
-def counts_for(count_dist: Any, draws: Draws) -> tuple[list[Count], Count]:
+def counts_for(count_dist: SciPyDistribution, draws: Draws) -> tuple[list[Count], Count]:
     """The count of each draw, and of the point estimate.
 
     Parameters may have the shape of the draws, as `treaty.yearly_rate` gives them. The point
     estimate then takes their medians.
     """
-    shape = tuple(sizes_of(draws).values())
-    given = dict(enumerate(getattr(count_dist, "args", ()))) | getattr(count_dist, "kwds", {})
-    if not (shapes := {np.shape(value) for value in given.values()} - {()}):
-        return [count := Count(count_dist)] * int(np.prod(shape)), count
-    if shapes != {shape}:
+    draws_shape = tuple(sizes_of(draws).values())
+    positional = getattr(count_dist, "args", ())
+    named = getattr(count_dist, "kwds", {})
+    parameters = [*positional, *named.values()]
+    array_shapes = {np.shape(value) for value in parameters} - {()}
+    if not array_shapes:
+        count = Count(count_dist)
+        return [count] * math.prod(draws_shape), count
+    wrong_shapes = array_shapes - {draws_shape}
+    if wrong_shapes:
         raise ValueError(
-            f"count_dist's parameters must be single numbers, or have the draws' shape {shape}, "
-            f"but one has shape {(shapes - {shape}).pop()}."
+            "count_dist's parameters must be single numbers, or have the draws' shape "
+            f"{draws_shape}, but one has shape {wrong_shapes.pop()}."
         )
 
     @cache  # draws with equal counts share their tables and their simulated years
     def count_at(*values: float) -> Count:
-        named = {key: v for key, v in zip(given, values, strict=True) if isinstance(key, str)}
-        return Count(count_dist.dist(*values[: len(count_dist.args)], **named))
+        keywords = dict(zip(named, values[len(positional) :], strict=True))
+        family = count_dist.dist  # type: ignore[attr-defined]
+        return Count(family(*values[: len(positional)], **keywords))
 
-    rows = np.transpose([np.broadcast_to(value, shape).ravel() for value in given.values()])
-    return [count_at(*row) for row in rows], count_at(*np.quantile(rows, 0.5, 0, method="nearest"))
+    # With shape (draws, parameters).
+    by_draw = np.transpose([np.broadcast_to(value, draws_shape).ravel() for value in parameters])
+    counts = [count_at(*values) for values in by_draw]
+    medians = np.quantile(by_draw, 0.5, axis=0, method="nearest")
+    return counts, count_at(*medians)

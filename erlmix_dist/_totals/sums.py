@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any, overload
+from typing import overload
 
 import numpy as np
 
@@ -25,44 +25,46 @@ from erlmix_dist._totals.grid import Adder
 from erlmix_dist._totals.over_draws import Tables, Totals, counts_for, model_in, models_in
 
 Summand = SciPyDistribution | HasDistribution
-RTOL, RTOL_OF_DRAWS = 1e-4, 2e-3
+
+RTOL = 1e-4
+RTOL_OF_DRAWS = 2e-3  # looser, because every draw takes a sum
+
+_BAD_YEAR = 0.005  # the chance of a worse one
+_LEAST_COUNT_TO_CAUTION = 0.01  # with a smaller mean count, a bad year hardly has a loss
+_MOSTLY = 0.75  # of what a bad year adds to the median year
 
 
 def accuracy(rtol: float | None, default: float) -> float:
-    """The user's `rtol`, checked."""
-    rtol = default if rtol is None else checks.positive("rtol", rtol)
+    """The user's `rtol`, checked, or else the default."""
+    if rtol is None:
+        return default
+    rtol = checks.positive("rtol", rtol)
     if not 1e-7 <= rtol <= 0.1:
         raise ValueError(f"rtol must be between 1e-7 and 0.1, not {rtol:g}.")
     return rtol
 
 
-def _over_draws(
-    draws: Draws,
-    rows: Iterable[Iterable[tuple[Count, WithMasses]]],
-    centre: ModelDistribution | None,
-    rtol: float | None,
-    progress: bool,
-) -> Totals:
-    adder = Adder(accuracy(rtol, RTOL_OF_DRAWS))
-    tables = list(map(adder.total, track(rows, len(inner_model(draws)), "Totals", progress)))
-    return Totals(Tables(tables), coords_of(draws), centre)
+def caution_on_total(
+    source: Summand | Draws, count: Count, model: WithMasses, total: WithMasses
+) -> None:
+    """Warn if a bad year is mostly one loss, of a size that a fit's data do not support.
 
-
-def _compound(count: Count, model: WithMasses, tol: float, rtol: float | None) -> ModelDistribution:
-    rtol = accuracy(rtol, RTOL)
-    closed = closed_form.compound(count, model, tol)
-    return closed or Total(Adder(rtol).total([(count, model)]))
-
-
-def caution_on_total(source: Any, count: Count, model: WithMasses, total: WithMasses) -> None:
-    """Warn if a bad year is mostly one loss, of a size that a fit's data do not support."""
-    if (caution := caution_of(source)) is None or not 0.01 <= count.moment(1) < np.inf:
+    `source` is what the user passed, and `total` is that of `count` losses from its `model`.
+    """
+    caution = caution_of(source)
+    if caution is None or not _LEAST_COUNT_TO_CAUTION <= count.moment(1) < np.inf:
         return
-    level, levels = 0.005 / count.moment(1), np.array([0.5, 0.005])
-    largest = model.quantile(1 - level, level).item()
-    usual, bad = total.quantile(1 - levels, levels)[0]
-    if largest > 0.75 * (bad - usual) and (message := caution(Reach(start=largest))):
-        warn(f"A year at 99.5% is mostly one loss of about {largest:,.6g}. {message}", TailWarning)
+    loss_level = _BAD_YEAR / count.moment(1)
+    large_loss = model.quantile(1 - loss_level, loss_level).item()
+    year_levels = np.array([0.5, _BAD_YEAR])
+    median_year, bad_year = total.quantile(1 - year_levels, year_levels)[0]
+    if not large_loss > _MOSTLY * (bad_year - median_year):
+        return
+    message = caution(Reach(start=large_loss))
+    if message:
+        warn(
+            f"A year at 99.5% is mostly one loss of about {large_loss:,.6g}. {message}", TailWarning
+        )
 
 
 @overload
@@ -109,8 +111,9 @@ def compound(
 
     Returns
     -------
-    A SciPy distribution, whose `error` is the accuracy reached. For draws, one for each of them,
-    which `risk` prices, with their average as `predictive`.
+    SciPy distribution, or Totals
+        The total, in the units of the losses, whose `error` is the relative accuracy reached. For
+        draws, a total for each, which `risk` prices, with their average as `predictive`.
 
     Examples
     --------
@@ -123,17 +126,37 @@ def compound(
     24.3
     """
     tol = check_tolerance(tol)
-    if not isinstance(severity, Draws):
-        count, model = Count(count_dist), model_in("severity", severity)
-        total = _compound(count, model, tol, rtol)
-        caution_on_total(severity, count, model, inner_model(total))
-        return total
-    (counts, count), models = counts_for(count_dist, severity), models_in(severity)
-    own = any_model_of(estimate_of(severity))
-    centre = None if own is None else _compound(count, own, tol, rtol)
-    rows = ([pair] for pair in zip(counts, models, strict=True))
-    totals = _over_draws(severity, rows, centre, rtol, progress)
-    caution_on_total(severity, counts[0], models[0], inner_model(totals)[0])
+    if isinstance(severity, Draws):
+        return _compound_draws(count_dist, severity, tol, rtol, progress)
+    count = Count(count_dist)
+    model = model_in("severity", severity)
+    total = _compound_one(count, model, tol, rtol)
+    caution_on_total(severity, count, model, inner_model(total))
+    return total
+
+
+def _compound_one(
+    count: Count, model: WithMasses, tol: float, rtol: float | None
+) -> ModelDistribution:
+    rtol = accuracy(rtol, RTOL)
+    exact = closed_form.compound(count, model, tol)
+    if exact is not None:
+        return exact
+    return Total(Adder(rtol).total([(count, model)]))
+
+
+def _compound_draws(
+    count_dist: SciPyDistribution, draws: Draws, tol: float, rtol: float | None, progress: bool
+) -> Totals:
+    counts, estimated_count = counts_for(count_dist, draws)
+    models = models_in(draws)
+    estimated_model = any_model_of(estimate_of(draws))
+    point_estimate = None
+    if estimated_model is not None:
+        point_estimate = _compound_one(estimated_count, estimated_model, tol, rtol)
+    terms_by_draw = ([(count, model)] for count, model in zip(counts, models, strict=True))
+    totals = _add_each_draw(draws, terms_by_draw, point_estimate, rtol, progress)
+    caution_on_total(draws, counts[0], models[0], inner_model(totals)[0])
     return totals
 
 
@@ -169,7 +192,9 @@ def convolve(
 
     Returns
     -------
-    As for `compound`. Two plain Erlang mixtures give an `ErlangMixture` at the smaller scale.
+    SciPy distribution, or Totals
+        As for `compound`. Two Erlang mixtures that have one scale each, and no window or point
+        masses, give an `ErlangMixture` at the smaller scale.
 
     Examples
     --------
@@ -177,19 +202,54 @@ def convolve(
     >>> print(round(convolve(stats.gamma(2), stats.gamma(3)).ppf(0.99), 2))
     11.6
     """
-    tol, pair = check_tolerance(tol), {"a": a, "b": b}
-    if not (draws := [one for one in pair.values() if isinstance(one, Draws)]):
-        models, rtol = [model_in(*item) for item in pair.items()], accuracy(rtol, RTOL)
-        closed = closed_form.convolve(*models, tol=tol)
-        return closed or Total(Adder(rtol).total((ONE, model) for model in models))
-    sizes = [math.prod(sizes_of(one).values()) for one in draws]
+    tol = check_tolerance(tol)
+    draws = [summand for summand in (a, b) if isinstance(summand, Draws)]
+    if not draws:
+        return _convolve_one(model_in("a", a), model_in("b", b), tol, rtol)
+
+    sizes = [math.prod(sizes_of(summand).values()) for summand in draws]
     if sizes[0] != sizes[-1]:
         raise ValueError(f"a has {sizes[0]:,} draws and b has {sizes[-1]:,}, so they do not pair.")
-    columns = [
-        models_in(one) if isinstance(one, Draws) else [model_in(name, one)] * sizes[0]
-        for name, one in pair.items()
-    ]
-    first, second = (estimate_of(one) if isinstance(one, Draws) else one for one in pair.values())
-    centre = None if first is None or second is None else convolve(first, second, rtol=rtol)
-    rows = ([(ONE, model) for model in row] for row in zip(*columns, strict=True))
-    return _over_draws(draws[0], rows, centre, rtol, progress)
+    a_models, a_estimate = _models_and_estimate("a", a, sizes[0])
+    b_models, b_estimate = _models_and_estimate("b", b, sizes[0])
+    point_estimate = None
+    if a_estimate is not None and b_estimate is not None:
+        point_estimate = convolve(a_estimate, b_estimate, rtol=rtol)
+    terms_by_draw = (
+        [(ONE, a_model), (ONE, b_model)]
+        for a_model, b_model in zip(a_models, b_models, strict=True)
+    )
+    return _add_each_draw(draws[0], terms_by_draw, point_estimate, rtol, progress)
+
+
+def _convolve_one(
+    a: WithMasses, b: WithMasses, tol: float, rtol: float | None
+) -> ModelDistribution:
+    rtol = accuracy(rtol, RTOL)
+    exact = closed_form.convolve(a, b, tol)
+    if exact is not None:
+        return exact
+    return Total(Adder(rtol).total([(ONE, a), (ONE, b)]))
+
+
+def _models_and_estimate(
+    name: str, summand: Summand | Draws, size: int
+) -> tuple[list[WithMasses], Summand | None]:
+    """A model for each of `size` draws, and any point estimate. A distribution serves as all."""
+    if isinstance(summand, Draws):
+        return models_in(summand), estimate_of(summand)
+    return [model_in(name, summand)] * size, summand
+
+
+def _add_each_draw(
+    draws: Draws,
+    terms_by_draw: Iterable[Iterable[tuple[Count, WithMasses]]],
+    point_estimate: ModelDistribution | None,
+    rtol: float | None,
+    progress: bool,
+) -> Totals:
+    """The sum of each draw's terms, on grids, with the labels of `draws`."""
+    adder = Adder(accuracy(rtol, RTOL_OF_DRAWS))
+    tracked = track(terms_by_draw, len(inner_model(draws)), "Totals", progress)
+    tables = [adder.total(terms) for terms in tracked]
+    return Totals(Tables(tables), coords_of(draws), point_estimate)

@@ -15,6 +15,7 @@ from erlmix_dist._support.types import Floats
 from erlmix_dist._totals.counts import Count
 from erlmix_dist._totals.grid import Adder, term_of
 from erlmix_dist._totals.layers import (
+    FIGURES,
     Layer,
     ceded_bands,
     figures_of,
@@ -22,12 +23,11 @@ from erlmix_dist._totals.layers import (
     kept_bands,
     mean_kept_back,
 )
-from erlmix_dist._totals.simulation import Simulation, years_of
+from erlmix_dist._totals.sample_table import KnownExactly
+from erlmix_dist._totals.simulated_years import years_of
+from erlmix_dist._totals.simulation import Simulation
 
-
-def _has_small_terms(layer: Layer) -> bool:
-    """Whether a figure can rest on totals that are small beside the largest loss in the layer."""
-    return min(layer.aggregate_deductible or math.inf, layer.annual_limit) < layer.limit / 4
+_SMALL_TERM = 0.25  # of a layer's limit. A smaller annual term needs accurate low quantiles.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,14 @@ class Effort:
 
     rtol: float
     years: int
-    adders: dict[tuple[bool, tuple[Band, ...]], Adder] = field(default_factory=dict)
+    _adders: dict[tuple[bool, tuple[Band, ...]], Adder] = field(default_factory=dict)
+
+    def adder_for(self, bands: Sequence[Band], *, low_quantiles: bool) -> Adder:
+        """The same adder for the same sum, so that each draw starts from the last one's grid."""
+        key = (low_quantiles, tuple(bands))
+        if key not in self._adders:
+            self._adders[key] = Adder(self.rtol, low_quantiles=low_quantiles)
+        return self._adders[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,59 +55,77 @@ class TowerYear:
     tower: Sequence[Layer]
     effort: Effort
 
-    def _total(self, bands: Sequence[Band], low_levels: bool = True) -> SurvivalTable:
-        fresh = Adder(self.effort.rtol, low_levels)
-        adder = self.effort.adders.setdefault((low_levels, tuple(bands)), fresh)
-        return adder.total([(self.count, self.model)], bands)
-
     @cached_property
     def in_layers(self) -> list[SurvivalTable]:
         """The year's total in each layer, before its annual terms, for premiums."""
-        return [self._total(ceded_bands([layer]), _has_small_terms(layer)) for layer in self.tower]
+        return [
+            self._total(ceded_bands([layer]), low_quantiles=_has_small_terms(layer))
+            for layer in self.tower
+        ]
 
     @cached_property
     def figures(self) -> Floats:
-        """With shape (layers, figures)."""
+        """Each layer's `FIGURES`, with shape (layers, figures)."""
         return np.array(list(map(figures_of, self.tower, self.in_layers)))
 
     def gross(self) -> SurvivalTable:
+        """The distribution of the year's losses before the treaty."""
         return self._total(WHOLE)
 
     def ceded(self) -> SurvivalTable:
+        """The distribution of what all the layers pay in the year."""
         if len(self.tower) == 1:
-            layer, total = self.tower[0], self._total(ceded_bands(self.tower))
-            return layer_of(total, layer.aggregate_deductible, layer.annual_limit)
-        if self._is_linear:
+            (layer,) = self.tower
+            in_layer = self._total(ceded_bands(self.tower))
+            return layer_of(in_layer, layer.aggregate_deductible, layer.annual_limit)
+        if self._splits_loss_by_loss:
             return self._total(ceded_bands(self.tower))
-        tops = (
-            min(max(total.top - layer.aggregate_deductible, 0.0), layer.annual_limit)
-            for layer, total in zip(self.tower, self.in_layers, strict=True)
-        )
-        simulation, top = self._simulation(), sum(tops)
-        xi = simulation.loss.xi if self._cedes_the_tail else 0.0
-        return simulation.ceded(self.figures[:, 0].sum(), max(xi, self.count.xi), top)
+        top = sum(map(_most_paid, self.tower, self.in_layers))
+        mean = self.figures[:, FIGURES.index("expected_loss")].sum()
+        simulation = self._simulation()
+        loss_xi = simulation.loss.xi if self._cedes_the_tail else 0.0
+        return simulation.ceded(KnownExactly(mean, max(loss_xi, self.count.xi), top))
 
     def net(self) -> SurvivalTable:
+        """The distribution of what the cedant keeps in the year."""
         bands = kept_bands(self.tower)
-        if self._is_linear:
+        if self._splits_loss_by_loss:
             return self._total(bands)
         mean = sum(map(mean_kept_back, self.tower, self.in_layers))
-        mean += self.count.moment(1) * paid_moment(self.model, bands, 1) if bands else 0.0
+        if bands:
+            mean += self.count.moment(1) * paid_moment(self.model, bands, 1)
         simulation = self._simulation()
-        xi = 0.0 if self._cedes_the_tail else simulation.loss.xi
+        loss_xi = 0.0 if self._cedes_the_tail else simulation.loss.xi
         top = self.count.most * simulation.loss.top
-        return simulation.net(mean, max(xi, self.count.xi), top)
+        return simulation.net(KnownExactly(mean, max(loss_xi, self.count.xi), top))
+
+    def _total(self, bands: Sequence[Band], *, low_quantiles: bool = True) -> SurvivalTable:
+        """The year's sum of what these bands of each loss pay, on grids."""
+        adder = self.effort.adder_for(bands, low_quantiles=low_quantiles)
+        return adder.total([(self.count, self.model)], bands)
 
     @property
-    def _is_linear(self) -> bool:
-        """Whether each loss can be split without regard to the others."""
-        idle = self.count.moment(1) == 0 or self.model.support()[1] == 0
-        return idle or not any(map(has_annual_terms, self.tower))
+    def _splits_loss_by_loss(self) -> bool:
+        """Whether what is ceded of each loss does not depend on the others."""
+        has_no_losses = self.count.moment(1) == 0 or self.model.support()[1] == 0
+        return has_no_losses or not any(map(has_annual_terms, self.tower))
 
     @property
     def _cedes_the_tail(self) -> bool:
+        """Whether some layer has no limit, either on a loss or on the year."""
         return any(min(layer.limit, layer.annual_limit) == math.inf for layer in self.tower)
 
     def _simulation(self) -> Simulation:
         loss = term_of(self.count, self.model, self.effort.rtol).loss
         return Simulation(years_of(self.count, self.effort.years), loss, self.tower)
+
+
+def _has_small_terms(layer: Layer) -> bool:
+    """Whether a figure can rest on totals that are small beside the largest loss in the layer."""
+    small = _SMALL_TERM * layer.limit
+    return 0 < layer.aggregate_deductible < small or layer.annual_limit < small
+
+
+def _most_paid(layer: Layer, in_layer: SurvivalTable) -> float:
+    """The most that the layer can pay in a year, given the distribution of the total in it."""
+    return min(max(in_layer.top - layer.aggregate_deductible, 0.0), layer.annual_limit)
