@@ -18,8 +18,7 @@ an amount that is a pandas or polars Series has one value for each row.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,7 +39,7 @@ from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import SAME
-from erlmix_dist._support.types import Floats, Numbers, SciPyDistribution, Values
+from erlmix_dist._support.types import Floats, SciPyDistribution, Values
 from erlmix_dist._support.warnings import UndefinedWarning, warn
 
 if TYPE_CHECKING:
@@ -60,7 +59,8 @@ __all__ = [
     "value_at_risk",
 ]
 
-_MAX_VALUES = 50_000_000
+_MAX_VALUES = 50_000_000  # that one call may compute for a regression's rows: 400 MB of results
+
 Model = Fit | Observations | Priceable | SciPyDistribution
 
 
@@ -70,6 +70,12 @@ def value_at_risk(model: Model, p: ArrayLike) -> Values: ...
 def value_at_risk(model: Draws, p: ArrayLike) -> xr.DataArray: ...
 def value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Values:
     """VaR: the least x with P(X <= x) >= p.
+
+    Returns
+    -------
+    float, ndarray or DataArray
+        Amounts in the units of the losses, in the shape of `p`. Draws and a regression's rows add
+        their dimensions in front.
 
     Examples
     --------
@@ -89,6 +95,12 @@ def tail_value_at_risk(model: Draws | Model, p: ArrayLike) -> xr.DataArray | Val
 
     This is E[X | X > VaR] unless VaR falls on a point mass (Yin, Lin and Yuan 2016, 2.11).
 
+    Returns
+    -------
+    float, ndarray or DataArray
+        Amounts in the units of the losses, or inf if the mean is infinite, in the shape of `p`.
+        Draws and a regression's rows add their dimensions in front.
+
     Examples
     --------
     >>> from scipy import stats
@@ -106,6 +118,12 @@ def stop_loss(
     model: Draws | Model, retention: ArrayLike, *, moment: int = 1
 ) -> xr.DataArray | Values:
     """E[(X - retention)+ ** moment]: by default, the stop-loss premium.
+
+    Returns
+    -------
+    float, ndarray or DataArray
+        Values in the units of the losses to the power `moment`, in the shape of `retention`. Draws
+        and a regression's rows add their dimensions in front.
 
     Examples
     --------
@@ -136,6 +154,12 @@ def layer_premium(
 
     The layer's variance is `layer_premium(..., moment=2) - layer_premium(...) ** 2`.
 
+    Returns
+    -------
+    float, ndarray or DataArray
+        Values in the units of the losses to the power `moment`, in the shape of `attachment` and
+        `limit` broadcast together. Draws and a regression's rows add their dimensions in front.
+
     Examples
     --------
     >>> from scipy import stats
@@ -158,6 +182,12 @@ def limited_mean(model: Draws, limit: ArrayLike) -> xr.DataArray: ...
 def limited_mean(model: Draws | Model, limit: ArrayLike) -> xr.DataArray | Values:
     """E[min(X, limit)].
 
+    Returns
+    -------
+    float, ndarray or DataArray
+        Amounts in the units of the losses, in the shape of `limit`. Draws and a regression's rows
+        add their dimensions in front.
+
     Examples
     --------
     >>> from scipy import stats
@@ -178,6 +208,12 @@ def mean_excess(model: Draws, retention: ArrayLike) -> xr.DataArray: ...
 def mean_excess(model: Draws | Model, retention: ArrayLike) -> xr.DataArray | Values:
     """E[X - retention | X > retention]. It is NaN, with a warning, where no loss is that large.
 
+    Returns
+    -------
+    float, ndarray or DataArray
+        Amounts in the units of the losses, in the shape of `retention`. Draws and a regression's
+        rows add their dimensions in front.
+
     Examples
     --------
     >>> from scipy import stats
@@ -186,10 +222,8 @@ def mean_excess(model: Draws | Model, retention: ArrayLike) -> xr.DataArray | Va
     """
 
     def compute(pricer: Pricer, retention: Floats) -> Floats:
-        log_premium, log_survival = (
-            pricer.log_layer(retention, np.inf),
-            pricer.priced.logsf(retention),
-        )
+        log_premium = pricer.log_layer(retention, np.inf)
+        log_survival = pricer.priced.logsf(retention)
         if (log_survival == -np.inf).any():
             warn("The mean excess is NaN where no loss exceeds the retention.", UndefinedWarning)
         with np.errstate(invalid="ignore"):
@@ -206,6 +240,12 @@ def table(
     A `Posterior` gives medians and a `Bootstrap` gives its fit's own values, each with the
     columns `VaR_lower`, `VaR_upper`, `TVaR_lower` and `TVaR_upper` of a central `interval`. Where
     some draws have no finite mean, `infinite_share` is their share. They are never dropped.
+
+    Returns
+    -------
+    DataFrame
+        The columns `VaR` and `TVaR`, in the units of the losses, and any intervals. The index is
+        `p`, after the row for a regression.
 
     Examples
     --------
@@ -225,8 +265,10 @@ def table(
         return {"VaR": var, "TVaR": pricer.tail_value_at_risk(levels, var)}
 
     frame = _frame(model, compute, interval, pd.Index(levels, name="p"))
-    if isinstance(model, Draws) and (share := inner_model(model).infinite_share(1)):
-        frame["infinite_share"] = share
+    if isinstance(model, Draws):
+        infinite_share = inner_model(model).infinite_share(1)
+        if infinite_share:
+            frame["infinite_share"] = infinite_share
     return frame
 
 
@@ -241,6 +283,12 @@ def return_period(
 
     `rate` is the yearly number of all the losses that the model describes, as from
     `treaty.yearly_rate`: one number, or one for each draw.
+
+    Returns
+    -------
+    float, ndarray or DataArray
+        Years, or inf where no loss is that large, in the shape of `amount`. Draws and a
+        regression's rows add their dimensions in front.
 
     Examples
     --------
@@ -266,22 +314,32 @@ def return_level(
 ) -> xr.DataArray | Values:
     """The loss that is passed once in `years`, on average. `rate` is as for `return_period`.
 
+    Returns
+    -------
+    float, ndarray or DataArray
+        Amounts in the units of the losses, in the shape of `years`. Draws and a regression's rows
+        add their dimensions in front.
+
     Examples
     --------
     >>> from scipy import stats
     >>> print(round(return_level(stats.pareto(2), 200, rate=50), 6))
     100.0
     """
-    rates, periods = _rates(model, rate), checks.floats("years", years)
-    if (bad := ~((periods * rates.min() > 1) & (periods < np.inf))).any():
+    rates = _rates(model, rate)
+    periods = checks.floats("years", years)
+    bad = ~((periods * rates.min() > 1) & (periods < np.inf))
+    if bad.any():
         raise ValueError(
             f"years must be finite and above 1 / rate ({1 / rates.min():.4g}), the mean time "
             f"between any two losses, not {periods[bad][0]:g}."
         )
+    if rates.size == 1:
+        rates = rates[0]  # so that all the draws share one row of levels
 
     def compute(pricer: Pricer, years: Floats) -> Floats:
-        share = 1 / ((rates if rates.size > 1 else rates[0]) * years)
-        return pricer.value_at_risk(1 - share, share)
+        chance_above = 1 / (rates * years)
+        return pricer.value_at_risk(1 - chance_above, chance_above)
 
     return _measure(model, "return_level", compute, years=years)
 
@@ -301,6 +359,13 @@ def limit_factors(
     lowest limit. `deductible_credit` is the share that the deductible saves, against none. For a
     truncated model "none" is its `lower`, since it says nothing below. Draws add intervals.
 
+    Returns
+    -------
+    DataFrame
+        The columns `payment`, in the units of the losses, and the ratios `limit_factor` and
+        `deductible_credit`. Draws add a `_lower` and an `_upper` column to each. The index is
+        (`deductible`, `limit`), after the row for a regression.
+
     Examples
     --------
     >>> from scipy import stats
@@ -314,32 +379,47 @@ def limit_factors(
     """
     import pandas as pd
 
-    lower, tops = lower_of(model), np.ravel(_amounts("limits", limits))
-    starts = np.ravel(_amounts("deductibles", lower if deductibles is None else deductibles))
-    if tops.size == 0 or starts.size == 0:
+    lower = lower_of(model)
+    limits = np.ravel(_amounts("limits", limits))
+    if deductibles is None:
+        deductibles = lower
+    deductibles = np.ravel(_amounts("deductibles", deductibles))
+    if limits.size == 0 or deductibles.size == 0:
         raise ValueError("limits and deductibles each need at least one amount.")
-    base = tops.min() if base_limit is None else checks.number("base_limit", base_limit)
-    if starts.min() < lower * (1 - SAME):
-        raise ValueError(
-            f"A deductible is {starts.min():,.10g}, but the model says nothing below {lower:,.10g}."
-        )
-    if not starts.max() < min(tops.min(), base):
-        raise ValueError(
-            f"Every limit must be above every deductible, but {min(tops.min(), base):,.10g} is not "
-            f"above {starts.max():,.10g}. A limit caps the loss, not the payment."
-        )
-    index = pd.MultiIndex.from_product([starts, tops], names=["deductible", "limit"])
-    starts, tops = np.repeat(starts, tops.size), np.tile(tops, starts.size)
+    base = limits.min() if base_limit is None else checks.number("base_limit", base_limit)
+    _check_deductibles(deductibles, lower, lowest_limit=min(limits.min(), base))
+
+    # These have an entry for each row of the table.
+    index = pd.MultiIndex.from_product([deductibles, limits], names=["deductible", "limit"])
+    row_deductibles = np.repeat(deductibles, limits.size)
+    row_limits = np.tile(limits, deductibles.size)
+    row_bases = np.full(len(index), base)
+    row_lowers = np.full(len(index), lower)
 
     def compute(pricer: Pricer) -> dict[str, Floats]:
-        payment, floor = pricer.layer(starts, tops), np.full(starts.size, lower)
+        payment = pricer.layer(row_deductibles, row_limits)
         with np.errstate(invalid="ignore", divide="ignore"):
-            factor = payment / pricer.layer(starts, np.full(starts.size, base))
-            credit = pricer.layer(floor, np.maximum(starts, lower)) / pricer.layer(floor, tops)
-        factor = np.where(tops == base, 1.0, factor)
+            factor = payment / pricer.layer(row_deductibles, row_bases)
+            saved = pricer.layer(row_lowers, np.maximum(row_deductibles, lower))
+            credit = saved / pricer.layer(row_lowers, row_limits)
+        factor = np.where(row_limits == base, 1.0, factor)
         return {"payment": payment, "limit_factor": factor, "deductible_credit": credit}
 
     return _frame(model, compute, interval, index)
+
+
+def _check_deductibles(deductibles: Floats, lower: float, lowest_limit: float) -> None:
+    """Refuse any that are below the model's `lower`, or that leave a limit nothing to pay."""
+    if deductibles.min() < lower * (1 - SAME):
+        raise ValueError(
+            f"A deductible is {deductibles.min():,.10g}, but the model says nothing below "
+            f"{lower:,.10g}."
+        )
+    if not deductibles.max() < lowest_limit:
+        raise ValueError(
+            f"Every limit must be above every deductible, but {lowest_limit:,.10g} is not "
+            f"above {deductibles.max():,.10g}. A limit caps the loss, not the payment."
+        )
 
 
 def _frame(
@@ -352,31 +432,39 @@ def _frame(
     import pandas as pd
 
     pricer = Pricer(model)
-    if rows := rows_in(model):
-        pairs = pd.DataFrame(dict([rows])).merge(index.to_frame(index=False), how="cross")
+    rows = rows_in(model)
+    if rows is not None:
+        dimension, labels = rows
+        pairs = pd.DataFrame({dimension: labels}).merge(index.to_frame(index=False), how="cross")
         index = pd.MultiIndex.from_frame(pairs)
     columns = {name: values.reshape(-1, len(index)) for name, values in compute(pricer).items()}
     if isinstance(model, Draws) and "draw" in coords_of(model):
-        own = {} if (estimate := estimate_of(model)) is None else compute(Pricer(estimate))
-        columns = with_intervals(columns, own, interval)
+        estimate = estimate_of(model)
+        estimated_columns = {}
+        if estimate is not None:
+            estimated_columns = compute(Pricer(estimate))
+        columns = with_intervals(columns, estimated_columns, interval)
     pricer.report()
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def _rates(model: Draws | Model, rate: Numbers) -> Floats:
-    """With shape (draws, 1), or (1, 1)."""
+def _rates(model: Draws | Model, rate: ArrayLike) -> Floats:
+    """The user's yearly `rate`, checked, with shape (draws, 1) or (1, 1)."""
     rates = checks.floats("rate", rate)
-    shape = tuple(sizes_of(model).values()) if isinstance(model, Draws) else ()
-    if rates.shape not in ((), shape):
+    allowed_shapes: list[tuple[int, ...]] = [()]
+    if isinstance(model, Draws):
+        allowed_shapes.append(tuple(sizes_of(model).values()))
+    if rates.shape not in allowed_shapes:
         raise ValueError(
             f"rate must be one number, or one for each draw, not of shape {rates.shape}."
         )
-    for end in (rates.min(), rates.max()):
-        checks.positive("rate", end)
+    checks.positive("rate", rates.min())
+    checks.positive("rate", rates.max())
     return rates.reshape(-1, 1)
 
 
-def _levels(p: Numbers) -> Floats:
+def _levels(p: ArrayLike) -> Floats:
+    """The user's confidence levels, checked."""
     levels = checks.floats("p", p)
     bad = ~((levels > 0) & (levels < 1))
     if bad.any():
@@ -387,7 +475,8 @@ def _levels(p: Numbers) -> Floats:
     return levels
 
 
-def _amounts(name: str, values: Numbers) -> Floats:
+def _amounts(name: str, values: ArrayLike) -> Floats:
+    """The user's amounts, checked. They may be inf."""
     amounts = checks.floats(name, values)
     bad = ~(amounts >= 0)
     if bad.any():
@@ -395,45 +484,79 @@ def _amounts(name: str, values: Numbers) -> Floats:
     return amounts
 
 
-def _by_row(name: str, given: Any, rows: tuple[str, np.ndarray] | None) -> bool:
-    """Whether this argument has a value for each row of a regression."""
-    if rows is None or type(given).__name__ != "Series":
-        return False
-    own = given.index.to_flat_index() if hasattr(given, "index") else rows[1][: len(given)]
-    if len(given) != len(rows[1]) or not np.array_equal(own, rows[1]):
-        raise ValueError(
-            f"{name} is a Series, and so has a value for each row, but its length or its index is "
-            "not that of the rows."
-        )
-    return True
+def _measure(
+    model: Draws | Model, name: str, compute: Callable[..., Floats], **given: ArrayLike
+) -> xr.DataArray | Values:
+    """Check the arguments, evaluate a measure at them, and give the result their shape.
+
+    `compute` takes a `Pricer` and the arguments by keyword. Each is flat, or is a column if it has
+    a value for each row of a regression. It returns an array of shape (draws, points).
+    """
+    arguments = {key: _checked_argument(key, value) for key, value in given.items()}
+    pricer = Pricer(model)
+    by_row = {}
+    if isinstance(model, Draws):
+        by_row = _arguments_by_row(model, given, arguments)
+    shared = _broadcast({key: array for key, array in arguments.items() if key not in by_row})
+    if isinstance(model, Draws):
+        _check_result_size(model, shared)
+
+    flat = {key: array.ravel() for key, array in shared.items()}
+    values = compute(pricer, **by_row, **flat)
+    pricer.report()
+    if isinstance(model, Draws):
+        return labelled(model, name, values, shared)
+    shape = next(iter(shared.values())).shape
+    return values.reshape(shape)[()]  # which makes a scalar of an array with no dimensions
 
 
-def _measure(model: Any, name: str, compute: Callable[..., Floats], **given: Any) -> Any:
-    """`compute` at the arguments, which are checked by their names."""
-    check: dict[str, Callable[..., Floats]] = {
-        "p": _levels,
-        "years": partial(checks.floats, "years"),
-    }
-    arguments = {key: check.get(key, partial(_amounts, key))(given[key]) for key in given}
-    pricer, rows = Pricer(model), rows_in(model)
-    by_row = {
-        key: np.tile(arguments.pop(key), len(inner_model(model)) // len(given[key]))[:, None]
-        for key in given
-        if _by_row(key, given[key], rows)
-    }
+def _checked_argument(name: str, values: ArrayLike) -> Floats:
+    """An argument's name says what it must be. All but `p` and `years` are amounts."""
+    if name == "p":
+        return _levels(values)
+    if name == "years":
+        return checks.floats(name, values)
+    return _amounts(name, values)
+
+
+def _arguments_by_row(
+    model: Draws, given: dict[str, ArrayLike], checked: dict[str, Floats]
+) -> dict[str, Floats]:
+    """Those that were given as a Series for a regression's rows, with shape (draws * rows, 1)."""
+    rows = rows_in(model)
+    if rows is None:
+        return {}
+    _, labels = rows
+    by_row = {}
+    for name, values in given.items():
+        if type(values).__name__ != "Series":  # of pandas or of polars, without importing either
+            continue
+        index = getattr(values, "index", None)  # polars has none
+        is_aligned = index is None or np.array_equal(index.to_flat_index(), labels)
+        if len(checked[name]) != len(labels) or not is_aligned:
+            raise ValueError(
+                f"{name} is a Series, and so has a value for each row, but its length or its index "
+                "is not that of the rows."
+            )
+        draws = len(inner_model(model)) // len(labels)
+        by_row[name] = np.tile(checked[name], draws)[:, None]
+    return by_row
+
+
+def _broadcast(arguments: dict[str, Floats]) -> dict[str, Floats]:
+    """The arguments in one shape, or a refusal that names them."""
     try:
-        arrays = dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
+        return dict(zip(arguments, np.broadcast_arrays(*arguments.values()), strict=True))
     except ValueError:
         shapes = " and ".join(f"{key} {array.shape}" for key, array in arguments.items())
         raise ValueError(f"The shapes of {shapes} do not broadcast.") from None
-    points = max((array.size for array in arrays.values()), default=1)
-    if rows and points * len(inner_model(model)) > _MAX_VALUES:
+
+
+def _check_result_size(model: Draws, arguments: dict[str, Floats]) -> None:
+    """Refuse to price every row of a regression at very many amounts, as is seldom meant."""
+    points = max((array.size for array in arguments.values()), default=1)
+    if rows_in(model) is not None and points * len(inner_model(model)) > _MAX_VALUES:
         raise ValueError(
             f"Each row would be priced at all {points:,} amounts, which passes the limit of "
             f"{_MAX_VALUES:,} values. For one amount for each row, pass a pandas Series."
         )
-    values = compute(pricer, **by_row, **{key: array.ravel() for key, array in arrays.items()})
-    pricer.report()
-    if isinstance(model, Draws):
-        return labelled(model, name, values, arrays)
-    return values.reshape(next(iter(arrays.values())).shape)[()]
