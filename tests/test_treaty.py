@@ -63,7 +63,8 @@ def test_a_tower_matches_simulation(count, loss, tower):
     losses, years = simulated_years(count, loss, size)
     with pytest.warns(ed.TailWarning, match="infinite") if loss.xi > 1 else nullcontext():
         year = treaty.annual(count, loss, tower)
-    gross, ceded = np.bincount(years, losses, size), 0
+    gross = np.bincount(years, losses, size)
+    ceded = 0
     for layer, (_, row) in zip(tower, year.table().iterrows(), strict=True):
         total = np.bincount(years, np.clip(losses - layer.attachment, 0, layer.limit), size)
         paid = np.clip(total - layer.aggregate_deductible, 0, layer.annual_limit)
@@ -92,9 +93,11 @@ def test_the_simulation_is_within_its_stated_error(rate, xi):
         tower = [Layer(4, 4, **terms), Layer(12, 20, **terms)]
         return treaty.annual(stats.poisson(rate), splice(xi=xi), tower)
 
-    simulated, exact = year(aggregate_limit=1e9), year()
+    simulated = year(aggregate_limit=1e9)
+    exact = year()
     for part in ("net", "ceded"):
-        found, right = getattr(simulated, part), getattr(exact, part)
+        found = getattr(simulated, part)
+        right = getattr(exact, part)
         p = 1 - right.sf(0) * np.array([0.5, 0.01, 0.005])
         assert found.error < 0.01
         assert_allclose(risk.table(found, p), risk.table(right, p), rtol=1.5 * found.error + 1e-5)
@@ -125,14 +128,15 @@ def boot():
 
 def test_draws_give_intervals(boot):
     count = stats.poisson(10)
-    year, own = treaty.annual(count, boot, TOWER), treaty.annual(count, boot.fit, TOWER)
+    year = treaty.annual(count, boot, TOWER)
+    of_fit = treaty.annual(count, boot.fit, TOWER)
     table = year.table(interval=0.8)
-    assert_allclose(table[own.table().columns], own.table())
+    assert_allclose(table[of_fit.table().columns], of_fit.table())
     each = [treaty.annual(count, boot.dist(i), TOWER).table().premium for i in range(len(boot))]
     assert_allclose(table.premium_upper, np.quantile(each, 0.9, axis=0), rtol=2e-3)
     for part in ("gross", "ceded", "net"):
         totals = getattr(year, part)
-        assert_allclose(risk.table(totals)[["VaR", "TVaR"]], risk.table(getattr(own, part)))
+        assert_allclose(risk.table(totals)[["VaR", "TVaR"]], risk.table(getattr(of_fit, part)))
         right = getattr(treaty.annual(count, boot.dist(3), TOWER), part).ppf(0.99)
         assert risk.value_at_risk(totals, 0.99)[3] == pytest.approx(right, rel=1.5 * totals.error)
 
@@ -168,7 +172,8 @@ def test_draws_can_be_added_and_can_have_their_own_rates(boot):
 
 def test_the_yearly_rate_counts_the_losses_that_thresholds_hid():
     rng = np.random.default_rng(0)
-    losses, lower = PARETO.rvs(size=20_000, random_state=rng), rng.choice([100, 150, 400], 20_000)
+    losses = PARETO.rvs(size=20_000, random_state=rng)
+    lower = rng.choice([100, 150, 400], 20_000)
     fit = em.fit_splice(losses[losses > lower], lower=lower[losses > lower], threshold=100)
     assert treaty.yearly_rate(fit, 10) == pytest.approx(2000, rel=0.03)
     assert treaty.yearly_rate(fit, 10, above=400) == pytest.approx(2000 * 4**-1.2, rel=0.05)

@@ -50,7 +50,8 @@ def test_compound_keeps_its_tolerance(count):
 
 
 def test_compound_matches_simulation():
-    rng, severity = np.random.default_rng(2), B.truncate(3)
+    rng = np.random.default_rng(2)
+    severity = B.truncate(3)
     counts = rng.poisson(2, 200_000)
     paid = severity.rvs(size=counts.sum(), random_state=rng) - 3
     years = ed.Observations(
@@ -70,7 +71,8 @@ def test_totals_add_up():
 
 
 def test_a_year_of_nothing_adds_nothing():
-    nothing, x = ed.compound(stats.poisson(0), A), np.array([0.5, 3, 20])
+    nothing = ed.compound(stats.poisson(0), A)
+    x = np.array([0.5, 3, 20])
     other = ed.ErlangMixture([1], [3], 1e4)
     assert_allclose(ed.convolve(nothing, A).sf(x), A.sf(x))
     assert ed.convolve(other, nothing).theta == 1e4

@@ -32,13 +32,15 @@ COUNTS = {
 def test_gamma_losses_are_within_the_stated_error_for_any_count(count):
     total = ed.compound(count, stats.gamma(1.5, scale=7))
     n = np.arange(max(count.ppf(1e-14), 1), count.isf(1e-14 if count.sf(0) > 1e-6 else 1e-16) + 2)
-    weights, shapes = count.pmf(n), 1.5 * n[:, None]
+    weights = count.pmf(n)
+    shapes = 1.5 * n[:, None]
 
     def sf(x, more=0):
         return stats.gamma.sf(x, shapes + more, scale=7)
 
     q = count.sf(0) * np.array([0.93, 0.45, 0.005, 1e-4])
-    var, error = total.isf(q), total.error
+    var = total.isf(q)
+    error = total.error
     assert 0 < error <= 1e-4
     assert (weights @ sf(var * (1 + error)) < q).all()
     assert (weights @ sf(var * (1 - error)) > q).all()
@@ -51,7 +53,8 @@ def test_gamma_losses_are_within_the_stated_error_for_any_count(count):
 
 @pytest.mark.parametrize("rate", [0.01, 3, 100_000])
 def test_a_tail_with_xi_2_matches_the_levy_distributions_own_sums(rate):
-    total, n = ed.compound(stats.poisson(rate), stats.levy()), np.arange(1, 2 * rate + 40)
+    total = ed.compound(stats.poisson(rate), stats.levy())
+    n = np.arange(1, 2 * rate + 40)
     q = total.sf(0) * np.array([0.9, 0.5, 0.005, 1e-4, 1e-7])
     found = stats.poisson.pmf(n, rate) @ stats.levy.sf(total.isf(q), scale=n[:, None] ** 2)
     assert_allclose(found, q, rtol=1e-4)
@@ -84,8 +87,10 @@ def test_every_kind_of_loss_matches_simulation(loss, rate):
 @pytest.mark.parametrize("xi", [0.2, 0.8, 1.5])
 def test_a_hundred_thousand_losses_match_simulation(xi):
     # All but the 200 largest losses are so many that their sum is normal.
-    loss, rng = stats.genpareto(xi), np.random.default_rng(0)
-    cut, size = loss.isf(2e-3), 10_000
+    loss = stats.genpareto(xi)
+    rng = np.random.default_rng(0)
+    cut = loss.isf(2e-3)
+    size = 10_000
     mean, square = (1e5 * loss.expect(lambda x, k=k: x**k, ub=cut, limit=200) for k in (1, 2))
     counts = rng.poisson(200, size)
     large = np.bincount(
@@ -116,7 +121,8 @@ def test_an_infinite_mean_is_infinite_and_warns():
 
 
 def test_a_heavy_count_is_followed():
-    count, n = stats.zipf(4.5), np.arange(1, 3000)
+    count = stats.zipf(4.5)
+    n = np.arange(1, 3000)
     total = ed.compound(count, stats.expon(), rtol=1e-3)
     x = np.array([0.5, 5, 30])
     assert_allclose(total.sf(x), count.pmf(n) @ stats.gamma.sf(x, n[:, None]), rtol=1e-3)
@@ -125,18 +131,23 @@ def test_a_heavy_count_is_followed():
 def test_point_masses_add_up_to_point_masses():
     loss = A.with_point_masses({0: 0.1, 1.5: 0.3, 2.5: 0.2})
     total = ed.compound(stats.poisson(2), loss)
-    small, large, none = stats.poisson(0.6).pmf, stats.poisson(0.4).pmf, np.exp(-0.8)
+    small = stats.poisson(0.6).pmf
+    large = stats.poisson(0.4).pmf
+    none = np.exp(-0.8)
     expected = {4: small(1) * large(1), 7.5: small(5) * large(0) + small(0) * large(3)}
     for at, chance in expected.items():
         assert total.pdf(at) == pytest.approx(none * chance, rel=1e-8)
         assert total.cdf(at) - total.cdf(at - 1e-9) == pytest.approx(none * chance, rel=1e-6)
         assert total.ppf(total.cdf(at) - none * chance / 2) == at
-    whole = ed.compound(stats.poisson(1000), A.truncate(5).layer(1, 0.1))
-    assert_allclose(whole.ppf([0.01, 0.995]), 0.1 * stats.poisson.ppf([0.01, 0.995], 1000))
+    all_at_the_limit = ed.compound(stats.poisson(1000), A.truncate(5).layer(1, 0.1))
+    assert_allclose(
+        all_at_the_limit.ppf([0.01, 0.995]), 0.1 * stats.poisson.ppf([0.01, 0.995], 1000)
+    )
 
 
 def test_convolve_matches_quadrature():
-    first, second = splice(xi=0.7), A.censor(upper=3)
+    first = splice(xi=0.7)
+    second = A.censor(upper=3)
     total = ed.convolve(first, second)
     for x in (2, 9, 14, 500):
         inside = integrate.quad(lambda t, x=x: A.pdf(t) * first.sf(x - t), 0, 3, limit=200)[0]
@@ -146,7 +157,8 @@ def test_convolve_matches_quadrature():
 
 def test_totals_add_up_and_keep_their_errors():
     one, two, three = (ed.compound(stats.poisson(rate), full_model()) for rate in (1, 2, 3))
-    both, p = ed.convolve(one, two), [0.3, 0.9, 0.995]
+    both = ed.convolve(one, two)
+    p = [0.3, 0.9, 0.995]
     assert_allclose(risk.table(both, p), risk.table(three, p), rtol=both.error + three.error)
     assert both.error > max(one.error, two.error)
     assert_allclose(both.stats(moments="mvs"), three.stats(moments="mvs"), rtol=1e-9)
@@ -161,7 +173,8 @@ def test_a_closed_form_that_is_too_long_gives_way_to_the_grid():
 
 def test_a_total_is_a_scipy_distribution():
     total = ed.compound(stats.poisson(2), splice().censor(upper=20))
-    x, p = np.array([0, 3, 20, 45.0]), np.array([0.1, 0.5, 0.99])
+    x = np.array([0, 3, 20, 45.0])
+    p = np.array([0.1, 0.5, 0.99])
     for copy in (pickle.loads(pickle.dumps(total)), total()):
         assert_allclose(copy.cdf(x), total.cdf(x))
     assert_allclose(total.cdf(total.ppf(p[1:])), p[1:])
@@ -169,7 +182,8 @@ def test_a_total_is_a_scipy_distribution():
     assert_same_distribution(total, total.rvs(size=20_000, random_state=0))
     assert_allclose(risk.table(total(loc=5, scale=2), p), 5 + 2 * risk.table(total, p))
     assert risk.limited_mean(total(loc=5), 25) == pytest.approx(5 + risk.limited_mean(total, 20))
-    cover, kept = total.layer(10, 30), total.censor(10, 40)
+    cover = total.layer(10, 30)
+    kept = total.censor(10, 40)
     assert_allclose(cover.ppf(p), np.clip(total.ppf(p) - 10, 0, 30))
     assert_allclose(kept.ppf(p), 10 + cover.ppf(p))
     assert_allclose(kept.stats(), [10 + risk.layer_premium(total, 10, 30), cover.var()])
