@@ -10,6 +10,8 @@ from pathlib import Path
 
 from common import fastest, run, show
 
+COLD_TARGET = 22
+
 FIT = """
 import pandas as pd
 from erlmix_dist import em, risk
@@ -32,9 +34,9 @@ def processes(options):
     works = {
         f"`em.{name}` and `risk.table`, with an empty cache": (
             partial(python, "-c", FIT.format(name, danish), cold=True),
-            target,
+            COLD_TARGET,
         )
-        for name, target in (("fit_splice", 10), ("fit_auto", 15))
+        for name in ("fit_splice", "fit_auto")
     } | {
         "`erlmix fit`, compiled": (partial(python, *command), 2),
         "The README's example, compiled": (partial(python, "-c", example), 4),

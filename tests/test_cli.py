@@ -93,6 +93,9 @@ def test_it_says_that_it_compiles_and_needs_no_cache():
     nowhere = {"NUMBA_CACHE_LOCATOR_CLASSES": "ZipCacheLocator"}
     done = python("-m", "erlmix_dist", "risk", str(FIXTURES / "fit-v1.json"), **nowhere)
     assert done.stderr.count("compiling") == 1
+    assert "compiling code for probabilities and risk measures." in done.stderr
+    assert "every run will do this" in done.stderr
+    assert "saved for later runs" not in done.stderr
     assert "TVaR" in done.stdout
 
 

@@ -1,121 +1,161 @@
-"""Sums over gamma components, each with the coefficient exp(log_factors[j]).
+"""Sums over gamma components, one point or interval at a time.
 
-Amounts are in units of the largest scale, so component j has the rate rates[j], which is 1 or more.
+Component j has the shape stages[j] and the coefficient exp(log_factors[j]). Amounts z are in units
+of the largest scale, so its rate, rates[j], is 1 or more. The density is
+
+    sum_j exp(log_factors[j]) * rates[j] ** stages[j] * z ** (stages[j] - 1) * exp(-rates[j] * z)
+        / gamma(stages[j])
+
+`mixture_log_density` is the general form of it. Three others each trade something for speed or add
+derivatives, and say so: `mixture_blocks.block_log_density`, `term_rows._body_point` and
+`term_blocks.body_points`.
 """
 
 import math
 
-from erlmix_dist._kernels.gamma import log_poisson, scaled_mass, upper_tail
-from erlmix_dist._kernels.vector import normal_log, small_exp
+from erlmix_dist._kernels.gamma import (
+    log_add,
+    log_partial_moment,
+    log_poisson,
+    scaled_mass,
+    upper_tail,
+)
 from erlmix_dist._support.jit import inner
 from erlmix_dist._support.types import Floats
 
-# Up to this stage, (stage - 1) log z - z - log (stage - 1)! is good to 1e-11 as it stands.
-PLAIN_STAGE = 10_000
+# Up to this stage, (stage - 1) log z - z - log (stage - 1)! is good to 1e-11 as it is written.
+MAX_DIRECT_STAGE = 10_000
+# A term whose log is this far below the largest is lost to rounding: exp(-38) is 3e-17.
+NEGLIGIBLE_LOG_RATIO = -38
+
+# One stage's upper tail is stepped on to the next stage's only across so many stages. The limits on
+# z and on the mantissa keep the product of that many factors of z from overflowing.
+_MAX_STEPPED_GAP = 24
+_MAX_STEPPED_Z = 1e9
+_MAX_STEPPED_MANTISSA = 1e50
 
 
 @inner()
-def _accumulate(top: float, total: float, s: float, f: float) -> tuple[float, float]:
-    """Add exp(s) * f to the sum exp(top) * total."""
-    if s > top:
-        return s, total * math.exp(top - s) + f
-    if s == -math.inf:
-        return top, total
-    return top, total + f * math.exp(s - top)
+def _add_scaled(
+    sum_exponent: float, sum_mantissa: float, exponent: float, mantissa: float
+) -> tuple[float, float]:
+    """Add two numbers of the form exp(exponent) * mantissa, keeping the larger exponent."""
+    if exponent > sum_exponent:
+        return exponent, sum_mantissa * math.exp(sum_exponent - exponent) + mantissa
+    if exponent == -math.inf:
+        return sum_exponent, sum_mantissa
+    return sum_exponent, sum_mantissa + mantissa * math.exp(exponent - sum_exponent)
 
 
 @inner()
 def mixture_log_mass(
     log_factors: Floats, stages: Floats, rates: Floats, start: float, width: float
 ) -> float:
-    """The log mass on [start, start + width]."""
-    top, total = -math.inf, 0.0
-    rate = z = at = s = f = poisson = 0.0
+    """The mixture's mass on [start, start + width].
+
+    With an infinite width these are upper tails. At one rate, a tail grows by one Poisson term for
+    each stage, so stepping on from the last component's beats starting afresh.
+
+    Returns
+    -------
+    float
+        The log of the mass.
+    """
+    sum_exponent = -math.inf
+    sum_mantissa = 0.0
+    # The last tail found: that of `last_stage` at z, in the form that `upper_tail` returns.
+    rate = z = last_stage = exponent = mantissa = poisson = 0.0
     for j in range(stages.size):
         if log_factors[j] == -math.inf:
             continue
-        if rates[j] != rate:
-            rate, z = rates[j], start * rates[j]
-            at, s, f, poisson = 0.0, -z, 0.0, 1.0
-        gap = stages[j] - at
-        if not (width == math.inf and z < 1e9):
-            s, f = scaled_mass(stages[j], z, width * rate)
-        elif 0 <= gap <= 24 and gap == int(gap) and f < 1e50:
-            # An upper tail grows by one Poisson term for each stage, which beats starting afresh.
+        if rates[j] != rate:  # begin again from stage 0, which has no tail
+            rate = rates[j]
+            z = start * rate
+            last_stage = 0.0
+            exponent = -z
+            mantissa = 0.0
+            poisson = 1.0
+
+        gap = stages[j] - last_stage
+        if not (width == math.inf and z < _MAX_STEPPED_Z):
+            exponent, mantissa = scaled_mass(stages[j], z, width * rate)
+        elif 0 <= gap <= _MAX_STEPPED_GAP and gap == int(gap) and mantissa < _MAX_STEPPED_MANTISSA:
             for _ in range(int(gap)):
-                f += poisson
-                at += 1
-                poisson *= z / at
+                mantissa += poisson
+                last_stage += 1
+                poisson *= z / last_stage
         else:
-            at = stages[j]
-            s, f, poisson = upper_tail(at, z)
-        top, total = _accumulate(top, total, log_factors[j] + s, f)
-    return top + math.log(total)
+            last_stage = stages[j]
+            exponent, mantissa, poisson = upper_tail(last_stage, z)
+        sum_exponent, sum_mantissa = _add_scaled(
+            sum_exponent, sum_mantissa, log_factors[j] + exponent, mantissa
+        )
+    return sum_exponent + math.log(sum_mantissa)
+
+
+@inner()
+def mixture_log_partial_moment(
+    log_factors: Floats, stages: Floats, rates: Floats, start: float, width: float, power: int
+) -> float:
+    """The integral of (z - start) ** power times the density, over [start, start + width].
+
+    Returns
+    -------
+    float
+        The log of the integral.
+    """
+    log_total = -math.inf
+    for j in range(stages.size):
+        if log_factors[j] > -math.inf:
+            rate = rates[j]
+            log_moment = log_partial_moment(stages[j], start * rate, width * rate, power)
+            log_total = log_add(log_total, log_factors[j] + log_moment - power * math.log(rate))
+    return log_total
 
 
 @inner()
 def density_constants(log_factors: Floats, stages: Floats, rates: Floats, out: Floats) -> None:
-    """Fill `out` with the part of each component's log density that does not depend on z."""
+    """Fill `out` with the part of each component's log density that does not depend on z.
+
+    Above `MAX_DIRECT_STAGE` it leaves out what `log_poisson` supplies.
+    """
     for j in range(stages.size):
         out[j] = log_factors[j]
-        if rates[j] != 1:
-            out[j] += (stages[j] if stages[j] <= PLAIN_STAGE else 1.0) * math.log(rates[j])
-        if stages[j] <= PLAIN_STAGE:
+        if stages[j] <= MAX_DIRECT_STAGE:
+            if rates[j] != 1:
+                out[j] += stages[j] * math.log(rates[j])
             out[j] -= math.lgamma(stages[j])
+        elif rates[j] != 1:
+            out[j] += math.log(rates[j])
 
 
 @inner()
 def mixture_log_density(
-    constants: Floats, stages: Floats, rates: Floats, z: float, terms: Floats
+    constants: Floats, stages: Floats, rates: Floats, z: float, scratch: Floats
 ) -> float:
-    """The log density at z. It leaves each component's log term in `terms`."""
+    """The mixture's density at one point, for any stages and any z from 0 to inf.
+
+    `constants` come from `density_constants`, and `scratch` has room for one number a component.
+
+    Returns
+    -------
+    float
+        The log density at z.
+    """
+    log_terms = scratch
     log_z = math.log(z)
-    top = -math.inf
+    largest = -math.inf
     for j in range(stages.size):
-        if stages[j] <= PLAIN_STAGE and 0 < z < math.inf:
-            terms[j] = constants[j] + (stages[j] - 1) * log_z - z * rates[j]
+        if stages[j] <= MAX_DIRECT_STAGE and 0 < z < math.inf:
+            log_terms[j] = constants[j] + (stages[j] - 1) * log_z - z * rates[j]
         else:
-            terms[j] = constants[j] + log_poisson(stages[j] - 1, z * rates[j])
-        top = max(top, terms[j])
+            log_terms[j] = constants[j] + log_poisson(stages[j] - 1, z * rates[j])
+        largest = max(largest, log_terms[j])
+
     total = 0.0
     for j in range(stages.size):
-        if terms[j] > top - 38:
-            total += math.exp(terms[j] - top)
-    return top if total == 0 else top + math.log(total)
-
-
-@inner(sums=True)
-def largest_terms(
-    constants: Floats, stages: Floats, rates: Floats, z: Floats, log_z: Floats, top: Floats
-) -> None:
-    """Fill in log z, and the largest of constants + (stages - 1) * log z - (rates - 1) * z."""
-    for i in range(z.size):
-        log_z[i], top[i] = normal_log(z[i]), -1e300
-    for j in range(stages.size):
-        constant, power, decay = constants[j], stages[j] - 1, rates[j] - 1
-        for i in range(z.size):
-            term = constant + power * log_z[i] - decay * z[i]
-            top[i] = term if term > top[i] else top[i]
-
-
-@inner(sums=True)
-def block_log_density(
-    constants: Floats, stages: Floats, rates: Floats, z: Floats, work: Floats
-) -> None:
-    """The log density of a block of z from 1e-300 to 1e300, in place, using vector registers.
-
-    Every stage must be at most PLAIN_STAGE. Sorted z are quickest: few components reach a block.
-    """
-    log_z, top, total = work[0], work[1], work[2]
-    largest_terms(constants, stages, rates, z, log_z, top)
-    for i in range(z.size):
-        total[i] = 0.0
-    for j in range(stages.size):
-        constant, power, decay, visible = constants[j], stages[j] - 1, rates[j] - 1, False
-        for i in range(z.size):
-            visible |= constant + power * log_z[i] - decay * z[i] - top[i] > -38
-        for i in range(z.size if visible else 0):
-            term = constant + power * log_z[i] - decay * z[i] - top[i]
-            total[i] += small_exp(term if term > -200 else -200.0)
-    for i in range(z.size):
-        z[i] = top[i] + normal_log(total[i]) - z[i]
+        if log_terms[j] > largest + NEGLIGIBLE_LOG_RATIO:
+            total += math.exp(log_terms[j] - largest)
+    if total == 0:
+        return largest
+    return largest + math.log(total)

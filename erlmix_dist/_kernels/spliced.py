@@ -1,15 +1,20 @@
 """An Erlang body on [lower, cut] with a GPD tail on (cut, upper], for many parameter draws.
 
-A plain mixture is the case with no mass in the tail. Each draw has a row in `log_factors`,
-`stages` and `rates`, as `mixture` takes them, and a record in `scalars`. Other arguments
-and results have shape (draws, points).
+A mixture with no tail is the case tail_prob = 0. The kernels share their first four arguments:
+
+log_factors, stages, rates : shape (draws, components)
+    Each draw's body, as `mixture` describes it.
+scalars : shape (draws,)
+    Each draw's other parameters, as a record of the type `SCALARS`.
+
+Their other arrays have shape (draws, points), and amounts are in the units of the losses.
 """
 
 import math
 
 import numpy as np
 
-from erlmix_dist._kernels.gamma import log_add, log_partial_moment
+from erlmix_dist._kernels.gamma import log_add
 from erlmix_dist._kernels.gpd import (
     cumulative_hazard,
     gpd_log_density,
@@ -18,45 +23,73 @@ from erlmix_dist._kernels.gpd import (
     inverse_hazard,
 )
 from erlmix_dist._kernels.mixture import (
-    PLAIN_STAGE,
-    block_log_density,
     density_constants,
     mixture_log_density,
     mixture_log_mass,
+    mixture_log_partial_moment,
 )
+from erlmix_dist._kernels.mixture_blocks import BLOCK_SIZE, block_log_density, stages_suit_blocks
+from erlmix_dist._kernels.mixture_quantile import mixture_quantile
+from erlmix_dist._kernels.vector import LOG_MAX_INPUT, LOG_MIN_INPUT
 from erlmix_dist._support.jit import inner, jit, record_type
 from erlmix_dist._support.types import Floats, Record, Records
 
 # `theta` is the largest scale, and `log_tail` the log coefficient of the untruncated GPD density.
 SCALARS = record_type("theta", "lower", "cut", "upper", "tail_prob", "xi", "sigma", "log_tail")
-_BLOCK = 256
+
+# `fill_by_blocks` clips x / theta to the range of its logarithm. Its result is trusted only this
+# far out, which is a factor of 10 inside that range.
+_MIN_UNCLIPPED = 1e-299
+_MAX_UNCLIPPED = 1e299
+
+# In a body with no upper end, the mass above a point is the cheaper sum. Quantiles are solved from
+# it down to this probability, below which it would lose digits.
+_MIN_LEVEL_FROM_ABOVE = 0.05
 
 
 @jit
 def fill_log_tail(scalars: Records) -> None:
-    """Fill in the field `log_tail` from the others."""
+    """Fill in each record's `log_tail`, so that its tail has the mass `tail_prob`."""
     for draw in scalars:
         draw.log_tail = -math.inf
         if draw.tail_prob > 0:
-            inside = gpd_log_mass(draw.xi, 0.0, (draw.upper - draw.cut) / draw.sigma)
-            draw.log_tail = math.log(draw.tail_prob) - inside
+            log_inside = gpd_log_mass(draw.xi, 0.0, (draw.upper - draw.cut) / draw.sigma)
+            draw.log_tail = math.log(draw.tail_prob) - log_inside
+
+
+@inner()
+def _part_in_body(draw: Record, left: float, right: float) -> tuple[float, float]:
+    """The ends of the part of an interval that is in the body. It is empty unless they ascend."""
+    return max(left, draw.lower), min(right, draw.cut)
+
+
+@inner()
+def _part_in_tail(draw: Record, left: float, right: float) -> tuple[float, float]:
+    """The same for the tail."""
+    return max(left, draw.cut), min(right, draw.upper)
 
 
 @inner()
 def _log_mass(
     log_factors: Floats, stages: Floats, rates: Floats, draw: Record, left: float, right: float
 ) -> float:
-    total = -math.inf
-    low, high = max(left, draw.lower), min(right, draw.cut)
+    """log P(left < X <= right) for one draw."""
+    if left <= draw.lower and right >= draw.upper:
+        return 0.0
+
+    log_total = -math.inf
+    low, high = _part_in_body(draw, left, right)
     if low < high:
-        total = mixture_log_mass(
-            log_factors, stages, rates, low / draw.theta, (high - low) / draw.theta
-        )
-    low, high = max(left, draw.cut), min(right, draw.upper)
+        start = low / draw.theta
+        width = (high - low) / draw.theta
+        log_total = mixture_log_mass(log_factors, stages, rates, start, width)
+
+    low, high = _part_in_tail(draw, left, right)
     if low < high and draw.tail_prob > 0:
-        tail = gpd_log_mass(draw.xi, (low - draw.cut) / draw.sigma, (high - low) / draw.sigma)
-        total = log_add(total, draw.log_tail + tail)
-    return min(total, 0.0)
+        start = (low - draw.cut) / draw.sigma
+        width = (high - low) / draw.sigma
+        log_total = log_add(log_total, draw.log_tail + gpd_log_mass(draw.xi, start, width))
+    return min(log_total, 0.0)
 
 
 @jit
@@ -68,15 +101,19 @@ def log_probability(
     left: Floats,
     right: Floats,
 ) -> Floats:
-    """log P(left < X <= right)."""
+    """The log probability of each interval.
+
+    Returns
+    -------
+    ndarray of shape (draws, points)
+        log P(left < X <= right).
+    """
     out = np.empty(left.shape)
     for d in range(left.shape[0]):
-        factors, own_stages, own_rates, draw = log_factors[d], stages[d], rates[d], scalars[d]
+        body = (log_factors[d], stages[d], rates[d])
+        draw = scalars[d]
         for i in range(left.shape[1]):
-            if left[d, i] <= draw.lower and right[d, i] >= draw.upper:
-                out[d, i] = 0.0
-            else:
-                out[d, i] = _log_mass(factors, own_stages, own_rates, draw, left[d, i], right[d, i])
+            out[d, i] = _log_mass(*body, draw, left[d, i], right[d, i])
     return out
 
 
@@ -84,52 +121,106 @@ def log_probability(
 def fill_by_blocks(
     log_factors: Floats, stages: Floats, rates: Floats, scalars: Records, x: Floats, out: Floats
 ) -> None:
-    """The bulk of `fill_log_density`'s work, in vector registers, for the draws that allow it."""
-    constants, work = np.empty(stages.shape[1]), np.empty((3, _BLOCK))
+    """Do the bulk of `fill_log_density`'s work in vector registers, for the draws that allow it.
+
+    Those draws' rows of `out` get the log density of the untruncated body at x / theta. This is a
+    kernel apart, so that only work on many points has to compile it.
+    """
+    constants = np.empty(stages.shape[1])
+    scratch = np.empty((3, BLOCK_SIZE))
     for d in range(x.shape[0]):
-        own_stages, own_rates, draw = stages[d], rates[d], scalars[d]
-        density_constants(log_factors[d], own_stages, own_rates, constants)
-        blocked = draw.tail_prob < 1
-        for stage in own_stages:
-            blocked &= stage <= PLAIN_STAGE
-        for first in range(0, x.shape[1] if blocked else 0, _BLOCK):
-            at, result = x[d, first : first + _BLOCK], out[d, first : first + _BLOCK]
-            for i in range(at.size):
-                result[i] = min(max(at[i] / draw.theta, 1e-300), 1e300)
-            block_log_density(constants, own_stages, own_rates, result, work)
+        draw = scalars[d]
+        if not (draw.tail_prob < 1 and stages_suit_blocks(stages[d])):
+            continue
+        density_constants(log_factors[d], stages[d], rates[d], constants)
+        for first in range(0, x.shape[1], BLOCK_SIZE):
+            amounts = x[d, first : first + BLOCK_SIZE]
+            block = out[d, first : first + BLOCK_SIZE]
+            for i in range(amounts.size):
+                block[i] = min(max(amounts[i] / draw.theta, LOG_MIN_INPUT), LOG_MAX_INPUT)
+            block_log_density(constants, stages[d], rates[d], block, scratch)
 
 
 @jit
 def fill_log_density(
     log_factors: Floats, stages: Floats, rates: Floats, scalars: Records, x: Floats, out: Floats
 ) -> None:
-    """The log density, into `out`. That starts as NaN, or as `fill_by_blocks` left it."""
-    constants, terms = np.empty(stages.shape[1]), np.empty(stages.shape[1])
+    """Write the log density at x into `out`, which starts as NaN or as `fill_by_blocks` left it.
+
+    This has no formula for the mixture: it chooses between the body and the tail, and rescales.
+    """
+    constants = np.empty(stages.shape[1])
+    scratch = np.empty(stages.shape[1])
     for d in range(x.shape[0]):
-        own_stages, own_rates, draw = stages[d], rates[d], scalars[d]
-        density_constants(log_factors[d], own_stages, own_rates, constants)
-        log_theta, log_tail = math.log(draw.theta), draw.log_tail - math.log(draw.sigma)
-        low, high = 1e-299 * draw.theta, 1e299 * min(draw.theta, 1.0)
+        draw = scalars[d]
+        density_constants(log_factors[d], stages[d], rates[d], constants)
+        body = (constants, stages[d], rates[d])
+        log_theta = math.log(draw.theta)
+        log_tail_factor = draw.log_tail - math.log(draw.sigma)
+        min_unclipped = _MIN_UNCLIPPED * draw.theta
+        max_unclipped = _MAX_UNCLIPPED * min(draw.theta, 1.0)
         for i in range(x.shape[1]):
-            at, value = x[d, i], out[d, i]
-            if not draw.lower <= at <= draw.upper:
+            amount = x[d, i]
+            if not draw.lower <= amount <= draw.upper:
                 out[d, i] = -math.inf
-            elif at > draw.cut or draw.lower == draw.cut:
-                out[d, i] = log_tail + gpd_log_density(draw.xi, (at - draw.cut) / draw.sigma)
+            elif amount > draw.cut or draw.lower == draw.cut:
+                excess = (amount - draw.cut) / draw.sigma
+                out[d, i] = log_tail_factor + gpd_log_density(draw.xi, excess)
             else:
-                if math.isnan(value) or not low < at < high:
-                    z = at / draw.theta
-                    value = mixture_log_density(constants, own_stages, own_rates, z, terms)
-                out[d, i] = value - log_theta
+                log_density = out[d, i]
+                if math.isnan(log_density) or not min_unclipped < amount < max_unclipped:
+                    log_density = mixture_log_density(*body, amount / draw.theta, scratch)
+                out[d, i] = log_density - log_theta
 
 
 @inner()
-def _log_shifted(log_moment: float, shift: float, power: int, i: int) -> float:
-    """Term i in the binomial expansion of a moment about a point `shift` further down."""
-    if i == power or log_moment == -math.inf:
+def _log_binomial_term(log_moment: float, shift: float, power: int, k: int) -> float:
+    """Term k of E[(Y + shift) ** power], in logs, given log E[Y ** k]."""
+    if k == power or log_moment == -math.inf:
         return log_moment
-    binomial = math.lgamma(power + 1) - math.lgamma(i + 1) - math.lgamma(power - i + 1)
-    return log_moment + binomial + (power - i) * math.log(shift)
+    log_binomial = math.lgamma(power + 1) - math.lgamma(k + 1) - math.lgamma(power - k + 1)
+    return log_moment + log_binomial + (power - k) * math.log(shift)
+
+
+@inner()
+def _log_moment(
+    log_factors: Floats,
+    stages: Floats,
+    rates: Floats,
+    draw: Record,
+    origin: float,
+    left: float,
+    right: float,
+    power: int,
+) -> float:
+    """`log_moment_between` for one draw and one interval.
+
+    The body's part and the tail's are each taken about the point where they begin, and moved to
+    `origin` by the binomial theorem. Every term is then positive, so nothing cancels.
+    """
+    log_total = -math.inf
+    low, high = _part_in_body(draw, left, right)
+    if low < high:
+        start = low / draw.theta
+        width = (high - low) / draw.theta
+        shift = low - origin
+        first_term = 0 if shift > 0 else power
+        for k in range(first_term, power + 1):
+            log_moment = mixture_log_partial_moment(log_factors, stages, rates, start, width, k)
+            log_moment += k * math.log(draw.theta)
+            log_total = log_add(log_total, _log_binomial_term(log_moment, shift, power, k))
+
+    low, high = _part_in_tail(draw, left, right)
+    if low < high and draw.tail_prob > 0:
+        start = (low - draw.cut) / draw.sigma
+        width = (high - low) / draw.sigma
+        shift = low - origin
+        first_term = 0 if shift > 0 else power
+        for k in range(first_term, power + 1):
+            log_moment = gpd_log_partial_moment(draw.xi, start, width, k)
+            log_moment += draw.log_tail + k * math.log(draw.sigma)
+            log_total = log_add(log_total, _log_binomial_term(log_moment, shift, power, k))
+    return log_total
 
 
 @jit
@@ -143,105 +234,47 @@ def log_moment_between(
     right: Floats,
     power: int,
 ) -> Floats:
-    """log E[(X - origin) ** power; left < X <= right], for origin <= left, from positive terms."""
+    """What each interval adds to a moment about `origin`, which must be at most `left`.
+
+    Returns
+    -------
+    ndarray of shape (draws, points)
+        log E[(X - origin) ** power; left < X <= right].
+    """
     out = np.empty(left.shape)
     for d in range(left.shape[0]):
+        body = (log_factors[d], stages[d], rates[d])
         draw = scalars[d]
-        for k in range(left.shape[1]):
-            total = -math.inf
-            low, high = max(left[d, k], draw.lower), min(right[d, k], draw.cut)
-            if low < high:
-                start, width, shift = (
-                    low / draw.theta,
-                    (high - low) / draw.theta,
-                    low - origin[d, k],
-                )
-                for i in range(0 if shift > 0 else power, power + 1):
-                    body = -math.inf
-                    for j in range(stages.shape[1]):
-                        if log_factors[d, j] > -math.inf:
-                            rate = rates[d, j]
-                            part = log_partial_moment(stages[d, j], start * rate, width * rate, i)
-                            body = log_add(body, log_factors[d, j] + part - i * math.log(rate))
-                    body += i * math.log(draw.theta)
-                    total = log_add(total, _log_shifted(body, shift, power, i))
-            low, high = max(left[d, k], draw.cut), min(right[d, k], draw.upper)
-            if low < high and draw.tail_prob > 0:
-                start, width = (low - draw.cut) / draw.sigma, (high - low) / draw.sigma
-                shift = low - origin[d, k]
-                for i in range(0 if shift > 0 else power, power + 1):
-                    tail = gpd_log_partial_moment(draw.xi, start, width, i)
-                    tail += draw.log_tail + i * math.log(draw.sigma)
-                    total = log_add(total, _log_shifted(tail, shift, power, i))
-            out[d, k] = total
+        for i in range(left.shape[1]):
+            out[d, i] = _log_moment(*body, draw, origin[d, i], left[d, i], right[d, i], power)
     return out
 
 
 @inner()
 def _tail_quantile(draw: Record, p: float, q: float) -> float:
-    top = cumulative_hazard(draw.xi, (draw.upper - draw.cut) / draw.sigma)
-    below = (p - (1 - draw.tail_prob) if p < q else draw.tail_prob - q) / draw.tail_prob
-    inside = -math.expm1(-top)
-    if below * inside < 0.5:
-        h = -math.log1p(-max(below, 0.0) * inside)
+    """The amount in the tail with probability p below it and q above, by its cumulative hazard."""
+    if p < q:
+        share_below = (p - (1 - draw.tail_prob)) / draw.tail_prob
     else:
-        h = -log_add(-top, math.log(q) - draw.log_tail)
-    return min(draw.cut + draw.sigma * inverse_hazard(draw.xi, h), draw.upper)
+        share_below = (draw.tail_prob - q) / draw.tail_prob
+    hazard_at_upper = cumulative_hazard(draw.xi, (draw.upper - draw.cut) / draw.sigma)
+    mass_inside = -math.expm1(-hazard_at_upper)
+    # Use the untruncated GPD's cdf or its survival function, whichever is smaller.
+    if share_below * mass_inside < 0.5:
+        hazard = -math.log1p(-max(share_below, 0.0) * mass_inside)
+    else:
+        hazard = -log_add(-hazard_at_upper, math.log(q) - draw.log_tail)
+    return min(draw.cut + draw.sigma * inverse_hazard(draw.xi, hazard), draw.upper)
 
 
 @inner()
-def _body_quantile(
-    log_factors: Floats,
-    stages: Floats,
-    rates: Floats,
-    constants: Floats,
-    terms: Floats,
-    low: float,
-    high: float,
-    from_below: bool,
-    target: float,
-    z: float,
-) -> float:
-    """Solve for the z with log mass `target` below or above it, by Newton's method in a bracket."""
-    left, right = low, high
-    if high == math.inf:
-        # The excess over `low` is at most an Erlang with the largest stage: bound its tail.
-        t, largest = (40.0 if from_below else 1 - target), 0.0
-        for stage in stages:
-            largest = max(largest, stage)
-        right = low + largest + math.sqrt(2 * largest * t) + t
-    if not left < z < right:
-        z = (left + right) / 2
-    last_miss = math.inf
-    for _ in range(2200):
-        if from_below:
-            log_mass = mixture_log_mass(log_factors, stages, rates, low, z - low)
-        else:
-            log_mass = mixture_log_mass(log_factors, stages, rates, z, high - z)
-        miss = log_mass - target
-        if (miss > 0) == from_below:
-            right = z
-        else:
-            left = z
-        reach = math.exp(log_mass - mixture_log_density(constants, stages, rates, z, terms))
-        # Near an end the mass is a power of the distance to it, so step in the log distance.
-        if from_below:
-            new = low + (z - low) * math.exp(-miss * reach / (z - low))
-        elif high - z < z:
-            new = high - (high - z) * math.exp(-miss * reach / (high - z))
-        else:
-            new = z + miss * reach
-        if abs(new - z) <= 4e-16 * z or (abs(miss) < 1e-8 and abs(new - z) < 1e-8 * z):
-            return min(max(new, left), right)
-        if not left < new < right or 0.5 * last_miss < abs(miss) < last_miss * 2:
-            new = (left + right) / 2
-            last_miss = math.inf
-            if not left < new < right:
-                return new
-        else:
-            last_miss = abs(miss)
-        z = new
-    return z
+def _side_to_solve(draw: Record, below: float, above: float) -> tuple[bool, float]:
+    """Whether to solve for the body's mass below a quantile or that above, and that mass's log."""
+    switch_level = _MIN_LEVEL_FROM_ABOVE if draw.cut == math.inf else above
+    from_below = below < switch_level
+    if from_below:
+        return from_below, math.log(below)
+    return from_below, math.log(above)
 
 
 @jit
@@ -254,32 +287,41 @@ def quantile(
     q: Floats,
     guess: Floats,
 ) -> Floats:
-    """The x with mass p below it and q above. The smaller of the two carries the precision.
+    """Quantiles, from both p and q = 1 - p, because the smaller of the two carries the precision.
 
-    Where `guess` is NaN the search starts from the answer for the draw before.
+    A search starts from `guess`, or where that is NaN, from the answer for the draw before.
+
+    Returns
+    -------
+    ndarray of shape (draws, points)
+        The amounts with probability p below them and q above.
     """
     out = np.empty(p.shape)
-    constants, terms = np.empty(stages.shape[1]), np.empty(stages.shape[1])
+    constants = np.empty(stages.shape[1])
+    scratch = np.empty(stages.shape[1])
     for d in range(p.shape[0]):
-        components, draw = (log_factors[d], stages[d], rates[d]), scalars[d]
-        theta, tail_prob = draw.theta, draw.tail_prob
-        density_constants(*components, constants)
+        body = (log_factors[d], stages[d], rates[d])
+        draw = scalars[d]
+        density_constants(*body, constants)
+        low = draw.lower / draw.theta
+        high = draw.cut / draw.theta
         for i in range(p.shape[1]):
-            below, above = p[d, i], q[d, i] - tail_prob
-            if below <= 0 and tail_prob < 1:
+            below = p[d, i]
+            above_in_body = q[d, i] - draw.tail_prob
+            if below <= 0 and draw.tail_prob < 1:
                 out[d, i] = draw.lower
-            elif above < 0 or tail_prob == 1:
+            elif above_in_body < 0 or draw.tail_prob == 1:
                 out[d, i] = _tail_quantile(draw, below, q[d, i])
-            elif above == 0:
+            elif above_in_body == 0:
                 out[d, i] = draw.cut
             else:
-                # An unbounded upper tail is the cheaper sum, so it serves for most levels.
-                from_below = below < (0.05 if draw.cut == math.inf else above)
-                start = out[d - 1, i] if d > 0 and math.isnan(guess[d, i]) else guess[d, i]
-                target = math.log(below if from_below else above)
-                low, high = draw.lower / theta, draw.cut / theta
-                z = _body_quantile(
-                    *components, constants, terms, low, high, from_below, target, start / theta
+                first_try = guess[d, i]
+                if d > 0 and math.isnan(first_try):
+                    first_try = out[d - 1, i]
+                from_below, log_target = _side_to_solve(draw, below, above_in_body)
+                z = first_try / draw.theta
+                z = mixture_quantile(
+                    *body, constants, scratch, low, high, from_below, log_target, z
                 )
-                out[d, i] = min(max(z * theta, draw.lower), draw.cut)
+                out[d, i] = min(max(z * draw.theta, draw.lower), draw.cut)
     return out

@@ -1,7 +1,9 @@
-"""Turning what users pass into checked arrays, with errors that name the cause."""
+"""Turning what users pass into checked arrays, with errors that name the cause.
+
+A check raises ValueError. `name` is the argument as the user knows it, for the message.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,13 @@ from erlmix_dist._support.amounts import same
 from erlmix_dist._support.types import Flags, Floats, Ints, Numbers
 from erlmix_dist._support.warnings import ErlmixWarning, warn
 
-MAX_STAGE = 10**9
+MAX_STAGE = 10**9  # the largest shape that a user may give
+
+# Weights may be copied from print, where two decimals move each by 0.005 at most. Their sum may
+# miss 1 by that much for each weight, up to a limit, and by floating-point rounding besides.
+_PRINTING_ERROR = 0.005
+_MAX_SUM_ERROR = 0.02
+_SUM_ROUNDING = 1e-12
 
 
 class RowError(ValueError):
@@ -17,7 +25,8 @@ class RowError(ValueError):
 
     def __init__(self, template: str, row: int) -> None:
         super().__init__(template, row)
-        self.template, self.row = template, row
+        self.template = template
+        self.row = row
 
     def __str__(self) -> str:
         return self.template.replace("{row}", f"row {self.row}")
@@ -25,14 +34,24 @@ class RowError(ValueError):
 
 def refuse_rows(bad: Flags, describe: Callable[[int], str], remedy: str = "") -> None:
     """Raise for the first bad row, if there is one. `describe(row)` says what is wrong there."""
-    if bad.any():
-        row, count = int(np.argmax(bad)), int(np.count_nonzero(bad))
-        more = f" (the first of {count:,} such rows)" if count > 1 else ""
-        raise RowError(f"{describe(row)} at {{row}}{more}. {remedy}".strip(), row)
+    if not bad.any():
+        return
+    row = int(np.argmax(bad))
+    count = int(np.count_nonzero(bad))
+    problem = f"{describe(row)} at {{row}}"
+    if count > 1:
+        problem += f" (the first of {count:,} such rows)"
+    raise RowError(f"{problem}. {remedy}".strip(), row)
 
 
 def floats(name: str, values: Numbers) -> Floats:
-    """A float64 copy of `values`. Text, dates and complex numbers are refused, never coerced."""
+    """Check an array of numbers. Text, dates and complex numbers are refused, never coerced.
+
+    Returns
+    -------
+    ndarray
+        A float64 copy in C order, with the shape of `values`.
+    """
     if np.ma.is_masked(values):
         refuse_rows(np.ma.getmaskarray(values).ravel(), lambda _: f"{name} is masked (missing)")
     try:
@@ -48,27 +67,36 @@ def floats(name: str, values: Numbers) -> Floats:
 
 
 def _from_objects(name: str, objects: np.ndarray) -> Floats:
+    """Convert entry by entry, to name the first that is no number. Missing ones become NaN."""
+
+    def not_numeric(found: str, row: int) -> ValueError:
+        message = f"{name} must be numeric, but holds {found}"
+        if objects.ndim == 0:
+            return ValueError(f"{message}.")
+        return RowError(f"{message} at {{row}}. Convert it to numbers first.", row)
+
     out = np.empty(objects.size)
     for row, item in enumerate(objects.flat):
         if item is None or type(item).__name__ == "NAType":
             out[row] = np.nan
             continue
-        text = isinstance(item, str | bytes)
+        if isinstance(item, str | bytes):
+            raise not_numeric(f"the text {item!r}", row) from None
         try:
-            if text:
-                raise TypeError
             out[row] = float(item)
         except (TypeError, ValueError):
-            found = f"the text {item!r}" if text else f"a {type(item).__name__}"
-            message = f"{name} must be numeric, but holds {found}"
-            if objects.ndim == 0:
-                raise ValueError(f"{message}.") from None
-            raise RowError(f"{message} at {{row}}. Convert it to numbers first.", row) from None
+            raise not_numeric(f"a {type(item).__name__}", row) from None
     return out.reshape(objects.shape)
 
 
-def number(name: str, value: Any) -> float:
-    """One number that is not NaN."""
+def number(name: str, value: object) -> float:
+    """Check a single number.
+
+    Returns
+    -------
+    float
+        The number, which may be infinite but is not NaN.
+    """
     array = floats(name, value)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, but has shape {array.shape}.")
@@ -77,8 +105,14 @@ def number(name: str, value: Any) -> float:
     return float(array)
 
 
-def positive(name: str, value: Any) -> float:
-    """One positive, finite number."""
+def positive(name: str, value: object) -> float:
+    """Check a single positive number.
+
+    Returns
+    -------
+    float
+        The number, which is above 0 and finite.
+    """
     checked = number(name, value)
     if not 0 < checked < np.inf:
         raise ValueError(f"{name} must be positive and finite, not {checked:g}.")
@@ -86,20 +120,27 @@ def positive(name: str, value: Any) -> float:
 
 
 def nearly_whole(values: Numbers) -> Floats:
-    """Whole numbers in place of those that only rounding keeps from being one, as 0.07 * 100."""
-    return np.where(same(values, np.round(values)), np.round(values), values)
+    """Round the values that only floating-point error keeps from being whole, as 0.07 * 100.
+
+    Returns
+    -------
+    ndarray
+        The values in their shape, with the others unchanged.
+    """
+    rounded = np.round(values)
+    return np.where(same(values, rounded), rounded, values)
 
 
-def same_index(**columns: Any) -> None:
+def same_index(**columns: Numbers) -> None:
     """Warn if pandas objects that are paired by position do not have their rows in one order."""
     indexed = [
-        (name, c.index)
-        for name, c in columns.items()
-        if hasattr(getattr(c, "index", None), "equals")
+        (name, column.index)
+        for name, column in columns.items()
+        if hasattr(getattr(column, "index", None), "equals")  # a list has an `index` too
     ]
     for name, index in indexed[1:]:
-        first, own = indexed[0]
-        if len(index) == len(own) and not index.equals(own):
+        first, first_index = indexed[0]
+        if len(index) == len(first_index) and not index.equals(first_index):
             warn(
                 f"{first} and {name} have different indexes, and are paired by position, not by "
                 f"label. To pair them by label pass {name}.loc[{first}.index]. If the positions "
@@ -108,30 +149,54 @@ def same_index(**columns: Any) -> None:
             )
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
-    """One whole number of at least `least`."""
+def whole(name: str, value: object, least: int = 1) -> int:
+    """Check a single whole number.
+
+    Returns
+    -------
+    int
+        The number, which is at least `least`.
+    """
     checked = float(nearly_whole(number(name, value)))
     if not (checked >= least and checked.is_integer()):
         raise ValueError(f"{name} must be a whole number of at least {least}, not {checked:g}.")
     return int(checked)
 
 
-def flag(name: str, value: Any) -> bool:
-    """True or False."""
+def flag(name: str, value: object) -> bool:
+    """Check a switch. 0, 1 and text are refused.
+
+    Returns
+    -------
+    bool
+        Python's True or False.
+    """
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def choice(name: str, value: Any, options: tuple[str, ...]) -> str:
-    """One of the options, in any letter case."""
+def choice(name: str, value: object, options: tuple[str, ...]) -> str:
+    """Check that a value is one of the options, in any letter case.
+
+    Returns
+    -------
+    str
+        The option, in lower case.
+    """
     if not isinstance(value, str) or value.lower() not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}, not {value!r}.")
     return value.lower()
 
 
-def window(lower: Any, upper: Any) -> tuple[float, float]:
-    """Truncation bounds, where None means no bound."""
+def window(lower: object, upper: object) -> tuple[float, float]:
+    """Check truncation bounds, where None means no bound.
+
+    Returns
+    -------
+    lower, upper : float
+        0 <= lower < upper <= inf, in the units of the losses.
+    """
     low = 0.0 if lower is None else amount("lower", lower)
     high = np.inf if upper is None else number("upper", upper)
     if not low < high:
@@ -139,32 +204,57 @@ def window(lower: Any, upper: Any) -> tuple[float, float]:
     return low, high
 
 
-def probability(name: str, value: Any) -> float:
-    """One number strictly between 0 and 1."""
+def probability(name: str, value: object) -> float:
+    """Check a single probability.
+
+    Returns
+    -------
+    float
+        The number, which is strictly between 0 and 1.
+    """
     checked = number(name, value)
     if not 0 < checked < 1:
         raise ValueError(f"{name} must be between 0 and 1, such as 0.9, not {checked:g}.")
     return checked
 
 
-def amount(name: str, value: Any) -> float:
-    """One finite number of at least 0."""
+def amount(name: str, value: object) -> float:
+    """Check a single amount of money.
+
+    Returns
+    -------
+    float
+        The number, which is finite and at least 0.
+    """
     checked = number(name, value)
     if not 0 <= checked < np.inf:
         raise ValueError(f"{name} must be finite and not negative, but is {checked:g}.")
     return checked
 
 
-def layer(attachment: Any, limit: Any) -> tuple[float, float]:
-    """A layer's attachment and its width, which may be inf."""
-    start, width = amount("attachment", attachment), number("limit", limit)
+def layer(attachment: object, limit: object) -> tuple[float, float]:
+    """Check a layer's terms.
+
+    Returns
+    -------
+    attachment, width : float
+        In the units of the losses. The width is positive, and may be inf.
+    """
+    start = amount("attachment", attachment)
+    width = number("limit", limit)
     if not width > 0:
         raise ValueError(f"limit is the layer's width, and must be positive, not {width:g}.")
     return start, width
 
 
 def stages(values: Numbers) -> Ints:
-    """The integer shape parameters, of any array shape."""
+    """Check Erlang shape parameters, which are whole numbers from 1 to `MAX_STAGE`.
+
+    Returns
+    -------
+    ndarray of int
+        The stages in their shape, with at least one dimension.
+    """
     array = nearly_whole(np.atleast_1d(floats("stages", values)))
     bad = ~((array >= 1) & (array <= MAX_STAGE) & (array == np.floor(array)))
     if bad.any():
@@ -176,7 +266,13 @@ def stages(values: Numbers) -> Ints:
 
 
 def weights(name: str, values: Numbers) -> Floats:
-    """Weights along the last axis, rescaled to sum to 1 if only rounding kept them from it."""
+    """Check a mixture's weights, which only rounding may keep from summing to 1.
+
+    Returns
+    -------
+    ndarray
+        The weights in their shape, rescaled to sum to 1 along the last axis.
+    """
     array = np.atleast_1d(floats(name, values))
     if array.size == 0:
         raise ValueError(f"{name} is empty: a mixture needs at least one component.")
@@ -184,8 +280,8 @@ def weights(name: str, values: Numbers) -> Floats:
     if bad.any():
         raise ValueError(f"{name} must be finite and not negative, but one is {array[bad][0]:g}.")
     total = array.sum(axis=-1, keepdims=True)
-    # Printing to two decimals moves each weight by 0.005 at most.
-    off = np.abs(total - 1) > min(0.005 * array.shape[-1], 0.02) + 1e-12
+    allowed_error = min(_PRINTING_ERROR * array.shape[-1], _MAX_SUM_ERROR) + _SUM_ROUNDING
+    off = np.abs(total - 1) > allowed_error
     if off.any():
         raise ValueError(
             f"{name} must sum to 1, but sum to {total[off][0]:.6g}. "
@@ -195,7 +291,13 @@ def weights(name: str, values: Numbers) -> Floats:
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """A view that cannot be written through."""
+    """Protect an array without copying it.
+
+    Returns
+    -------
+    ndarray
+        A view of it that cannot be written through.
+    """
     view = array.view()
     view.flags.writeable = False
     return view

@@ -1,26 +1,34 @@
-"""Blocks of plain text, and their HTML. Only the templates write markup: they escape all else."""
+"""Blocks of text, and their HTML. Only the templates write markup: they escape all else."""
+
+from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import jinja2
+    import pandas as pd
+
+_MAX_WITHOUT_EXPONENT = 1e18  # larger numbers are too long to write out
 
 
 class Heading(NamedTuple):
-    """It starts a part of a section."""
+    """A title that starts a part of a section."""
 
     text: str
 
 
 class Paragraph(NamedTuple):
-    """With `code`, in a fixed width."""
+    """Running text, or with `code`, text in a fixed-width font."""
 
     text: str
     code: bool = False
 
 
 class Bullets(NamedTuple):
-    """A list, which `alert` sets off."""
+    """A list, which with `alert` is styled as a warning."""
 
     items: Sequence[str]
     alert: bool = False
@@ -29,7 +37,7 @@ class Bullets(NamedTuple):
 class Facts(NamedTuple):
     """Names and their values."""
 
-    pairs: Mapping[str, Any]
+    pairs: Mapping[str, object]
 
 
 class Cell(NamedTuple):
@@ -55,31 +63,47 @@ class Pictures(NamedTuple):
 Block = Heading | Paragraph | Bullets | Facts | Table | Pictures
 
 
-def figure(value: Any, digits: int = 4) -> str:
-    """A number to this many digits, or to a whole unit, with no exponent unless it is tiny."""
+def figure(value: float | str, digits: int = 4) -> str:
+    """A number to this many digits, or to a whole unit, with no exponent unless it is tiny.
+
+    Returns
+    -------
+    str
+        The number with commas, "unknown" for NaN, or "infinite". Text is returned as it is.
+    """
     if isinstance(value, str):
         return value
-    if not math.isfinite(value):
-        return "unknown" if math.isnan(value) else "infinite"
-    plain = 10 ** (digits - 1) <= abs(value) < 1e18
-    return f"{value:,.0f}" if plain else f"{value:,.{digits}g}"
+    if math.isnan(value):
+        return "unknown"
+    if math.isinf(value):
+        return "infinite"
+    if 10 ** (digits - 1) <= abs(value) < _MAX_WITHOUT_EXPONENT:
+        return f"{value:,.0f}"
+    return f"{value:,.{digits}g}"
 
 
-def table_of(frame: Any) -> Table:
-    """A pandas frame. Columns x_lower and x_upper become the interval beneath x."""
+def table_of(frame: pd.DataFrame) -> Table:
+    """Format a pandas frame. Columns x_lower and x_upper become the interval beneath x.
+
+    Returns
+    -------
+    Table
+        With the index as its first column.
+    """
     frame = frame.reset_index()
-    ends = {f"{name}_{end}" for name in frame for end in ("lower", "upper")}
-    names = [name for name in frame if name not in ends]
+    interval_columns = {f"{name}_{end}" for name in frame for end in ("lower", "upper")}
+    names = [name for name in frame if name not in interval_columns]
 
-    def cell(row: Mapping[str, Any], name: str) -> Cell:
-        pair = [figure(row[key]) for key in (f"{name}_lower", f"{name}_upper") if key in row]
-        return Cell(figure(row[name]), " to ".join(pair))
+    def cell(row: Mapping[str, float | str], name: str) -> Cell:
+        ends = [figure(row[key]) for key in (f"{name}_lower", f"{name}_upper") if key in row]
+        return Cell(figure(row[name]), " to ".join(ends))
 
-    return Table(names, [[cell(row, name) for name in names] for row in frame.to_dict("records")])
+    rows = [[cell(row, name) for name in names] for row in frame.to_dict("records")]
+    return Table(names, rows)
 
 
 @cache
-def _templates() -> Any:
+def _templates() -> jinja2.Environment:
     import jinja2
 
     environment = jinja2.Environment(
@@ -94,18 +118,36 @@ def _templates() -> Any:
     return environment
 
 
-def _printable(value: Any) -> Any:
+def _printable(value: object) -> object:
     """Control characters, and bytes of a file's name that were not text, show as their escapes."""
     if type(value) is not str or value.isprintable():
         return value
-    return "".join(c if c.isprintable() or c in "\n\xa0" else ascii(c)[1:-1] for c in value)
+    return "".join(_escaped(character) for character in value)
+
+
+def _escaped(character: str) -> str:
+    if character.isprintable() or character in "\n\xa0":
+        return character
+    return ascii(character)[1:-1]  # without the quotes
 
 
 def view(blocks: Iterable[Block]) -> str:
-    """For a notebook."""
+    """Render blocks for a notebook.
+
+    Returns
+    -------
+    str
+        A fragment of HTML.
+    """
     return _templates().get_template("view.html").render(blocks=blocks)
 
 
 def page(title: str, sections: Mapping[str, Iterable[Block]]) -> str:
-    """A whole document that loads nothing else."""
+    """Render sections, by their titles.
+
+    Returns
+    -------
+    str
+        A complete HTML document that loads nothing else.
+    """
     return _templates().get_template("page.html").render(title=title, sections=sections)

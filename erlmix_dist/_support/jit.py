@@ -1,145 +1,173 @@
-"""Compilation with numba, cached on disk wherever that is possible."""
+"""Compilation with numba, cached on disk wherever that is possible.
 
-import gc
-import logging
-import os
-import zlib
+A kernel is a compiled function. Python calls those marked `@jit`, and they call those marked
+`@inner()`. In both, dividing by zero gives inf or NaN, as in NumPy, and raises nothing.
+"""
+
 from collections.abc import Callable
 from functools import cache
-from types import FunctionType
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
+from numba.extending import register_jitable
 
-from erlmix_dist._support.pipeline import PIPELINE
+from erlmix_dist._support.compile_notices import CompileWatcher
+from erlmix_dist._support.stamps import stamp
 from erlmix_dist._support.types import Floats, Numbers, Records
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SUMS = {"reassoc", "contract"}
-_stamps: dict[str, int] = {}
+# LLVM's fast-math flags. Neither assumes that numbers are finite, as `fastmath=True` would.
+_FUSE = {"contract"}  # a * b + c may be one instruction
+_FUSE_AND_REORDER = {"contract", "reassoc"}  # and a sum may be taken in any order
 
-
-def _functions_near(function: Callable[..., Any]) -> list[Any]:
-    kinds = (FunctionType, numba.core.dispatcher.Dispatcher)
-    return [value for value in function.__globals__.values() if isinstance(value, kinds)]
-
-
-def _stamp(function: Callable[..., Any]) -> int:
-    """A checksum of the function's file and of every file whose compiled code that imports."""
-    module = function.__module__
-    if module not in _stamps:
-        path = function.__code__.co_filename
-        own = f"{os.path.getmtime(path)}" if os.path.exists(path) else path
-        imported = {
-            value.py_func.__module__
-            for value in (getattr(own, "compiled", own) for own in _functions_near(function))
-            if isinstance(value, numba.core.dispatcher.Dispatcher)
-        }
-        others = [_stamps[name] for name in sorted(imported)]
-        _stamps[module] = zlib.crc32(f"{own}{others}".encode())
-    return _stamps[module]
+_watcher = CompileWatcher()
+event.register("numba:compile", _watcher)
 
 
-def _compile(function: F, **options: Any) -> F:
-    # numba notices a change to a function's own file, but not to a file that it calls into.
-    # The cache is filed by name, so a stamp in the name keeps stale machine code from loading.
-    function.__qualname__ += f"_{_stamp(function):08x}"
-    # Options that are left unset would be inherited from whichever caller is compiled first.
-    options = {"cache": True, "fastmath": False, "forceinline": False, "_nrt": True, **options}
-    options.update(error_model="numpy", no_cfunc_wrapper=True, no_rewrites=True)
-    options["pipeline_class"] = PIPELINE
+def _stamp_name(function: Callable[..., object]) -> None:
+    """The cache is filed by name, so a stamp in the name keeps stale machine code from loading."""
+    function.__qualname__ += f"_{stamp(function.__module__)}"
+
+
+def _entry_point(function: Function, fastmath: set[str] | bool) -> Function:
+    _stamp_name(function)
+    # An option that is left unset is inherited from whichever caller is compiled first. `inner`
+    # explains `_nrt`.
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": fastmath,
+        "forceinline": False,
+        "_nrt": True,
+    }
     try:
-        return numba.njit(**options)(function)
+        kernel = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder that the cache could be written to
-        return numba.njit(**options | {"cache": False})(function)
+        _watcher.watch(function, is_saved=False)
+        return numba.njit(function, **options)
+    _watcher.watch(function, is_saved=True)
+    return kernel
 
 
-def jit(function: F) -> F:
-    """Compile a function that Python calls, with strict floating-point arithmetic."""
-    return _compile(function, nogil=True)
+def jit(function: Function) -> Function:
+    """Compile a function that Python calls, with strict floating-point arithmetic.
 
-
-def jit_sums(function: F) -> F:
-    """The same, but its sums may be reordered, so that its loops use vector registers."""
-    return _compile(function, nogil=True, fastmath=_SUMS)
-
-
-def inner(*, allocates: bool = False, sums: bool = False, inline: bool = False) -> Callable[[F], F]:
-    """Compile a function for other compiled functions to call. From Python it stays plain Python.
-
-    That spares the code that unpacks Python's objects, and unless it `allocates` or returns an
-    array, the code that counts references.
+    Returns
+    -------
+    callable
+        The kernel, which compiles, or loads from the cache, at its first call.
     """
+    return _entry_point(function, fastmath=False)
 
-    def decorate(function: F) -> F:
-        fastmath = _SUMS if sums else {"contract"} if inline else False
-        options = {"_nrt": allocates, "forceinline": inline, "fastmath": fastmath}
-        compiled = _compile(function, no_cpython_wrapper=True, cache=False, **options)
-        vars(function).update(compiled=compiled, _numba_type_=numba.typeof(compiled))
-        return function
+
+def jit_sums(function: Function) -> Function:
+    """As `jit`, but sums may be reordered, so that loops use vector registers.
+
+    Returns
+    -------
+    callable
+        The kernel.
+    """
+    return _entry_point(function, fastmath=_FUSE_AND_REORDER)
+
+
+def inner(
+    *, allocates: bool = False, sums: bool = False, inline: bool = False
+) -> Callable[[Function], Function]:
+    """Let kernels call a function. It is compiled into them, and cached as a part of them.
+
+    Parameters
+    ----------
+    allocates
+        Whether it makes or returns an array. If not, it is spared counting references to arrays.
+    sums
+        Whether its sums may be reordered, so that its loops use vector registers.
+    inline
+        Whether to copy it into its callers, which their loops need to use vector registers.
+
+    Returns
+    -------
+    callable
+        A decorator. Called from Python, the decorated function runs uncompiled.
+    """
+    fastmath: set[str] | bool = False
+    if sums:
+        fastmath = _FUSE_AND_REORDER
+    elif inline:
+        fastmath = _FUSE
+
+    def decorate(function: Function) -> Function:
+        _stamp_name(function)
+        # `_nrt` turns reference counting on or off. It is the one option here that numba does not
+        # document. It changes only speed: counting slows the loops that pass arrays to a function.
+        register = register_jitable(
+            error_model="numpy", fastmath=fastmath, forceinline=inline, _nrt=allocates
+        )
+        return register(function)
 
     return decorate
 
 
 @cache
-def for_any_array(kernel: Any, *ndims: int) -> Any:
-    """The kernel, compiled once for read-only arrays, which serves writable ones too.
+def for_any_array(kernel: Dispatcher, *ndims: int) -> Dispatcher:
+    """Compile a kernel once, for read-only arrays, which serves writable ones too.
 
-    PyTensor mixes the two freely, and each mix would otherwise be compiled afresh. An argument of
-    0 dimensions is a flag.
+    PyTensor mixes the two freely, and each mix would otherwise be compiled afresh. `ndims` has the
+    number of dimensions of each argument, or 0 for one that is True or False.
+
+    Returns
+    -------
+    Dispatcher
+        The same kernel, which now refuses to compile for other types.
     """
-    arrays = [numba.types.Array(numba.float64, ndim, "C", readonly=True) for ndim in ndims]
-    kernel.compile(tuple(array if array.ndim else numba.boolean for array in arrays))
+    signature = []
+    for ndim in ndims:
+        if ndim == 0:
+            signature.append(numba.boolean)
+        else:
+            signature.append(numba.types.Array(numba.float64, ndim, "C", readonly=True))
+    kernel.compile(tuple(signature))
     kernel.disable_compile()
     return kernel
 
 
-class _Watcher(event.Listener):
-    """Says once that a kernel is being compiled, and pauses the garbage collector meanwhile."""
-
-    def __init__(self) -> None:
-        self.announced, self.collecting = False, list[bool]()
-
-    @staticmethod
-    def _is_ours(seen: Any) -> bool:
-        name = seen.data["dispatcher"].py_func.__qualname__
-        return name.endswith(tuple(f"_{stamp:08x}" for stamp in _stamps.values()))
-
-    def on_start(self, started: Any) -> None:
-        if not self._is_ours(started):
-            return
-        if not self.announced:
-            self.announced = True
-            logging.getLogger("erlmix_dist").warning(
-                "erlmix: compiling for this machine, which takes up to a minute and happens once"
-            )
-        self.collecting.append(gc.isenabled())
-        gc.disable()
-
-    def on_end(self, ended: Any) -> None:
-        if self._is_ours(ended) and self.collecting.pop():
-            gc.enable()
-
-
-event.register("numba:compile", _Watcher())
-
-
 def kernel_array(values: Numbers) -> Floats:
-    """The one array type that kernels are compiled for. Any other would compile them again."""
+    """The one array type that kernels are compiled for. Any other would compile them again.
+
+    Returns
+    -------
+    ndarray
+        Writable float64 in C order, with the shape of `values`. It is a copy only if need be.
+    """
     array = np.asarray(values, np.float64, order="C")
-    return array if array.flags.writeable else array.copy()
+    if not array.flags.writeable:
+        return array.copy()
+    return array
 
 
 def record_type(*fields: str) -> np.dtype:
-    """The type of a table whose columns are floats with these names."""
+    """The type of a table whose columns are floats with these names.
+
+    Returns
+    -------
+    dtype
+        A structured type, whose fields kernels read as attributes.
+    """
     return np.dtype([(field, np.float64) for field in fields], align=True)
 
 
 def records(kind: np.dtype, size: int, **columns: Numbers) -> Records:
-    """A table of a `record_type`. Columns that are not given are 0."""
+    """A table of a `record_type`.
+
+    Returns
+    -------
+    ndarray of shape (size,)
+        One record for each row. Columns that are not given are 0.
+    """
     table = np.zeros(size, kind)
     for name, column in columns.items():
         table[name] = column

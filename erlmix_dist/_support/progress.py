@@ -9,7 +9,13 @@ T = TypeVar("T")
 
 
 def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterable[T]:
-    """`items`, with a bar on standard error if `show` and that is a terminal or a notebook."""
+    """Show a bar on standard error, if `show` and that is a terminal or a notebook.
+
+    Returns
+    -------
+    iterable
+        The same items.
+    """
     from rich import progress
     from rich.console import Console
 
@@ -20,7 +26,13 @@ def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterable[T]
 
 
 def working(label: str) -> AbstractContextManager[object]:
-    """A spinner on standard error, if that is a terminal."""
+    """A spinner on standard error, if that is a terminal.
+
+    Returns
+    -------
+    context manager
+        The spinner turns while it is open.
+    """
     if not sys.stderr.isatty():
         return nullcontext()
     from rich.console import Console

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
+_MIN_REPLICATES = 50  # with fewer, each end of an interval rests on one or two of them
+
 Withheld = list[tuple[str, type[Warning]]]
 _withheld: ContextVar[Withheld | None] = ContextVar("withheld", default=None)
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("listeners", default=())
@@ -34,27 +36,36 @@ class UndefinedWarning(ErlmixWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first frame outside the package, which is the user's own line."""
+    withheld = _withheld.get()
+    if withheld is not None:  # inside `silence`
+        withheld.append((message, category))
+        return
+
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("erlmix_dist."):
-        frame, level = frame.f_back, level + 1
-    if (withheld := _withheld.get()) is None:
-        for heard in _listeners.get():
-            heard.append(message)
-        warnings.warn(message, category, stacklevel=level)
-    else:
-        withheld.append((message, category))
+        frame = frame.f_back
+        level += 1
+    for heard in _listeners.get():
+        heard.append(message)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_if_few(replicates: int) -> None:
-    """For the commands and the report, which show intervals from whatever they are given."""
-    if replicates < 50:
+    """Warn of a small bootstrap. The commands and the report show intervals from any number."""
+    if replicates < _MIN_REPLICATES:
         warn("So few replicates give unreliable intervals. Use 200.", ConvergenceWarning)
 
 
 @contextmanager
 def silence() -> Iterator[Withheld]:
-    """Collect the package's warnings in this thread. `catch_warnings` would affect every thread."""
+    """Collect the package's warnings in this thread. `catch_warnings` would affect every thread.
+
+    Yields
+    ------
+    list of (message, category)
+        It grows with each warning, none of which is shown.
+    """
     withheld: Withheld = []
     token = _withheld.set(withheld)
     try:
@@ -65,7 +76,13 @@ def silence() -> Iterator[Withheld]:
 
 @contextmanager
 def overheard() -> Iterator[list[str]]:
-    """Note the package's warnings in this thread, whatever the user's filters then do with them."""
+    """Note the package's warnings in this thread, whatever the user's filters then do with them.
+
+    Yields
+    ------
+    list of str
+        It grows with each warning's message.
+    """
     heard: list[str] = []
     token = _listeners.set((*_listeners.get(), heard))
     try:

@@ -10,7 +10,13 @@ from pathlib import Path
 
 
 def writable_target(path: str | os.PathLike[str]) -> Path:
-    """Where a write to `path` would land, or an error that names what is in the way."""
+    """Check that a path can name a file, or raise an OSError that says what is in the way.
+
+    Returns
+    -------
+    Path
+        Where a write to `path` would land: absolute, with links followed.
+    """
     target = Path(path).expanduser().resolve()
     if target.is_dir():
         raise IsADirectoryError(errno.EISDIR, "This is a folder, not a file", str(path))
@@ -23,7 +29,13 @@ def writable_target(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place only if the block succeeds."""
+    """Write a file completely or not at all.
+
+    Yields
+    ------
+    Path
+        A temporary path beside `path`, which takes its place only if the block succeeds.
+    """
     target = writable_target(path)
     temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
