@@ -39,6 +39,7 @@ __all__ = [
     "report",
 ]
 
+# The module that defines each name that loads on first use.
 _HOMES = {
     "ErlangGPD": "_distributions.erlang",
     "ErlangMixture": "_distributions.erlang",
@@ -49,17 +50,20 @@ _HOMES = {
     "read_claims": "_files.claims",
     "report": "_report.page",
 }
-_MODULES = ("bayes", "diagnostics", "em", "plots", "risk", "treaty")
+_PUBLIC_MODULES = ("bayes", "diagnostics", "em", "plots", "risk", "treaty")
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    """Import a public module, class or function when it is first asked for."""
+    if name in _PUBLIC_MODULES:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    return globals()[name]
+    home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    found = getattr(home, name)
+    globals()[name] = found  # so that Python does not ask again
+    return found
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_MODULES])
+    return sorted([*__all__, *_PUBLIC_MODULES])

@@ -23,14 +23,22 @@ from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Flags, Floats, Numbers, Seed, Values
 from erlmix_dist._support.warnings import ErlmixWarning, TailWarning, warn
 
-MAX_GRID = 50_000_000
+MAX_GRID = 50_000_000  # limits the memory that `discretize` takes
+_TOLERATED_LOST_MEAN = 1e-6  # the share of the mean that may lie beyond its grid, without a warning
+
+# Given how far some prices reach, a warning's text or None. The argument is a `Reach`, which is
+# defined in a layer that this one may not import.
+Caution = Callable[[Any], str | None]
+Size = int | tuple[int, ...] | None
+RandomState = np.random.Generator | np.random.RandomState
 Distribution = TypeVar("Distribution", bound="ModelDistribution")
 
 
 def pointwise(method: Callable[..., Floats], *arguments: Numbers) -> Floats:
-    """Call a method of a one-draw model on arrays of any one shape."""
+    """A one-draw model's method, called on arrays of any one shape, with a result of that shape."""
     flat = [np.ravel(np.asarray(argument, dtype=np.float64)) for argument in arguments]
-    return method(*flat).reshape(np.shape(arguments[0]))[()]
+    result = method(*flat).reshape(np.shape(arguments[0]))
+    return result[()]  # a scalar, if it has no dimensions
 
 
 class ModelDistribution(stats.rv_continuous):
@@ -38,13 +46,18 @@ class ModelDistribution(stats.rv_continuous):
 
     `cdf`, `sf`, the quantiles, the moments and the risk measures all count any point masses. At
     one of them `pdf` gives its probability, as `pm.Censored` does, so that it is the likelihood.
+
+    Most methods that start with an underscore are SciPy's hooks, and SciPy keeps the ends of the
+    support in `a` and `b`. A subclass calls `_start`, and gives `_arguments`, `_central_moment` and
+    `_integral`.
     """
 
     _model: LossModel | SurvivalTable
-    _caution: Callable[[Any], str | None] | None = None
+    _caution: Caution | None = None
     error = 0.0  # the relative error of a sum that has no closed form
 
     def _start(self, model: LossModel | SurvivalTable, name: str, seed: Seed) -> None:
+        """Finish a subclass's constructor, once it has built its model."""
         self._model = model
         low, high = model.support()
         super().__init__(a=low, b=high, name=name, seed=seed)
@@ -53,13 +66,28 @@ class ModelDistribution(stats.rv_continuous):
         """Constructor arguments that rebuild this distribution exactly."""
         raise NotImplementedError
 
+    def _central_moment(self, mean: float, power: int) -> float:
+        """E[(X - mean) ** power], which is known to be finite."""
+        raise NotImplementedError
+
+    def _integral(
+        self,
+        function: Function,
+        low: float,
+        high: float,
+        points: Sequence[float],
+        options: Mapping[str, object],
+    ) -> float:
+        """E[function(X); low <= X <= high] for the continuous part alone. See `Integral`."""
+        raise NotImplementedError
+
     def _updated_ctor_param(self) -> dict[str, Any]:
         return {**self._arguments(), "seed": self._ctor_param["seed"]}
 
-    def _construct_doc(self, docdict: Any, shapes_vals: Any = None) -> None:
+    def _construct_doc(self, docdict: object, shapes_vals: object = None) -> None:
         """Keep the class's own docstring. SciPy's template is slow to fill in."""
 
-    def _shape_info(self) -> list[Any]:
+    def _shape_info(self) -> list[object]:
         return []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,8 +106,11 @@ class ModelDistribution(stats.rv_continuous):
 
     @property
     def atoms(self) -> dict[float, float]:
-        """The probability of each point mass, by its place."""
-        return {at.item(): math.exp(log_mass.item()) for at, log_mass in self._model.each_mass()}
+        """The probability of each point mass, by its amount."""
+        return {
+            amount.item(): math.exp(log_probability.item())
+            for amount, log_probability in self._model.each_mass()
+        }
 
     # SciPy undoes loc and scale before it calls us, so an amount arrives a rounding away.
 
@@ -88,7 +119,9 @@ class ModelDistribution(stats.rv_continuous):
 
     def _open_support_mask(self, x: Numbers) -> Flags:
         # SciPy takes the cdf to be 0 at the bottom of the support, where there may be mass.
-        return (self.a * (1 - SAME) <= x if self._model.masses else self.a < x) & (x < self.b)
+        if self._model.masses:
+            return (self.a * (1 - SAME) <= x) & (x < self.b)
+        return (self.a < x) & (x < self.b)
 
     def _nothing_above(self, x: ArrayLike, *args: Any, **kwds: Any) -> Flags:
         """With all the mass on one point, SciPy would count that point as below the support."""
@@ -98,28 +131,56 @@ class ModelDistribution(stats.rv_continuous):
         """SciPy divides a density by `scale`. This undoes that where it is a probability."""
         _, loc, scale = self._parse_args(*args, **kwds)
         with np.errstate(invalid="ignore", divide="ignore"):
-            at = onto((np.asarray(x) - loc) / scale, self._model.mass_amounts)
-        return np.where(np.isin(at, self._model.mass_amounts), np.abs(scale), 1.0)
+            unscaled = onto((np.asarray(x) - loc) / scale, self._model.mass_amounts)
+        return np.where(np.isin(unscaled, self._model.mass_amounts), np.abs(scale), 1.0)
 
     def pdf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
-        """The density, but the probability at a point mass."""
+        """The density, but the probability at a point mass.
+
+        Returns
+        -------
+        float, or array in the shape of x
+            Probability per unit of loss, except at a point mass.
+        """
         out = super().pdf(x, *args, **kwds)
-        return out * self._scale_on_masses(x, *args, **kwds) if self._model.masses else out
+        if not self._model.masses:
+            return out
+        return out * self._scale_on_masses(x, *args, **kwds)
 
     def logpdf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
-        """The logarithm of `pdf`."""
+        """The logarithm of `pdf`.
+
+        Returns
+        -------
+        float, or array in the shape of x
+            It is -inf outside the support.
+        """
         out = super().logpdf(x, *args, **kwds)
-        return out + np.log(self._scale_on_masses(x, *args, **kwds)) if self._model.masses else out
+        if not self._model.masses:
+            return out
+        return out + np.log(self._scale_on_masses(x, *args, **kwds))
 
     def sf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
-        """P(X > x)."""
+        """The survival function.
+
+        Returns
+        -------
+        float, or array in the shape of x
+            P(X > x).
+        """
         out = super().sf(x, *args, **kwds)
-        return (
-            out if self.a < self.b else np.where(self._nothing_above(x, *args, **kwds), 0, out)[()]
-        )
+        if self.a < self.b:
+            return out
+        return np.where(self._nothing_above(x, *args, **kwds), 0, out)[()]
 
     def logsf(self, x: ArrayLike, *args: Any, **kwds: Any) -> Values:
-        """log P(X > x)."""
+        """The logarithm of `sf`.
+
+        Returns
+        -------
+        float, or array in the shape of x
+            log P(X > x), which stays accurate where `sf` underflows.
+        """
         out = super().logsf(x, *args, **kwds)
         if self.a < self.b:
             return out
@@ -141,7 +202,7 @@ class ModelDistribution(stats.rv_continuous):
         return np.exp(self._logcdf(x))
 
     def _sf(self, x: Numbers) -> Floats:
-        return np.exp(pointwise(lambda at: self._model.log_between(at, np.inf), x))
+        return np.exp(pointwise(lambda flat: self._model.log_between(flat, np.inf), x))
 
     def _ppf(self, p: Numbers) -> Floats:
         return pointwise(self._model.quantile, p, 1 - p)
@@ -149,11 +210,17 @@ class ModelDistribution(stats.rv_continuous):
     def _isf(self, q: Numbers) -> Floats:
         return pointwise(self._model.quantile, 1 - q, q)
 
-    def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
+    def _rvs(self, size: Size, random_state: RandomState) -> Floats:
         return self._isf(1 - random_state.uniform(size=size))
 
     def rvs(self, *args: Any, **kwds: Any) -> Values:
-        """Random draws, with SciPy's arguments: `rvs(size=1000, random_state=rng)`."""
+        """Random draws, with SciPy's arguments: `rvs(size=1000, random_state=rng)`.
+
+        Returns
+        -------
+        float, or array of shape `size`
+            Amounts, in the unit of the losses.
+        """
         if args and "size" not in kwds:
             warn(
                 "As in SciPy, the first argument of rvs is loc, so this is one shifted draw. "
@@ -163,44 +230,67 @@ class ModelDistribution(stats.rv_continuous):
         return super().rvs(*args, **kwds)
 
     def _munp(self, n: int) -> float:
-        return float(np.exp(self._model.log_layer(0.0, np.inf, int(n)).item())) if n else 1.0
+        """The raw moment of order n."""
+        if n == 0:
+            return 1.0
+        return float(np.exp(self._model.log_layer(0.0, np.inf, int(n)).item()))
 
     def _stats(self, moments: str = "mv") -> tuple[float | None, ...]:
+        """The mean, variance, skewness and excess kurtosis. Those not asked for may be None."""
         mean = self._munp(1)
+        if moments == "m":
+            return mean, None, None, None
 
         def central(power: int) -> float:
-            missing = self._model.infinite_share(power)
-            return np.inf if missing else self._central_moment(mean, power)
+            if self._model.infinite_share(power):
+                return np.inf
+            return self._central_moment(mean, power)
+
+        variance = central(2)
 
         def standardised(power: int) -> float:
             moment = central(power)
             if moment == np.inf:
                 return np.inf
-            return moment / variance ** (power / 2) if variance > 0 else np.nan
+            if not variance > 0:
+                return np.nan
+            return moment / variance ** (power / 2)
 
-        if moments == "m":
-            return mean, None, None, None
-        variance = central(2)
-        skew = standardised(3) if "s" in moments else None
-        return mean, variance, skew, standardised(4) - 3 if "k" in moments else None
+        skewness = standardised(3) if "s" in moments else None
+        kurtosis = standardised(4) - 3 if "k" in moments else None
+        return mean, variance, skewness, kurtosis
 
     def moment(self, order: int, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Values:
-        """The raw moment of a whole-number order. One that does not exist is inf."""
+        """The raw moment of a whole-number order. One that does not exist is inf.
+
+        Returns
+        -------
+        float, or array in the shape of `loc` and `scale`
+            E[(loc + scale * X) ** order], in the unit of the losses to that power.
+        """
         order = checks.whole("order", order, least=0)
         shift, stretch = np.broadcast_arrays(np.asarray(loc, float), np.asarray(scale, float))
         raw = [self._munp(i) for i in range(order + 1)]
-        total = np.full(shift.shape, np.inf)
         if raw[-1] < np.inf:
-            terms = (math.comb(order, i) * raw[i] * stretch**i for i in range(order + 1))
-            total = np.sum([term * shift ** (order - i) for i, term in enumerate(terms)], axis=0)
-        return np.where(stretch > 0, total, np.nan)[()]
+            # The binomial expansion of (shift + stretch * X) ** order.
+            terms = [
+                math.comb(order, i) * raw[i] * stretch**i * shift ** (order - i)
+                for i in range(order + 1)
+            ]
+            moment = np.sum(terms, axis=0)
+        else:
+            moment = np.full(shift.shape, np.inf)
+        return np.where(stretch > 0, moment, np.nan)[()]
 
     def _entropy(self) -> float:
+        if self._model.masses:
+            return -np.inf
+
         def surprise(x: float) -> float:
             log_density = float(self._logpdf(x))
             return -log_density if log_density > -np.inf else 0.0
 
-        return -np.inf if self._model.masses else self.expect(surprise)
+        return self.expect(surprise)
 
     def expect(
         self,
@@ -216,31 +306,68 @@ class ModelDistribution(stats.rv_continuous):
         """E[func(X); lb <= X <= ub], with SciPy's arguments.
 
         It is inf where `func` outgrows the tail. Quadrature can step over a narrow feature, so give
-        the places where `func` jumps as `points`.
+        the amounts at which `func` jumps as `points`.
+
+        Returns
+        -------
+        float
+            In the unit of `func`. If `conditional`, it is divided by P(lb <= X <= ub).
         """
         self._parse_args(*args, loc=loc, scale=scale)
         if not scale > 0:
             return np.nan
-        a = -np.inf if lb is None else (lb - loc) / scale
-        b = np.inf if ub is None else (ub - loc) / scale
-        sign = 1 if a <= b or conditional else -1
-        a, b = onto(sorted((a, b)), self._model.mass_amounts).tolist()
+
+        def unscaled(amount: float) -> float:
+            return (amount - loc) / scale
 
         def function(x: float) -> float:
-            return loc + scale * x if func is None else func(loc + scale * x)
+            amount = loc + scale * x
+            return amount if func is None else func(amount)
 
-        model, given = self._model, kwds.pop("points", None)
-        points = [(x - loc) / scale for x in (() if given is None else given)]
-        total = sum(mass * function(at) for at, mass in self.atoms.items() if a <= at <= b)
-        if rest := math.exp(model.log_rest.item()):
-            total += rest * self._integral(function, a, b, points, kwds)
-        mass = math.exp(model.log_between(a, b, closed=True).item())
-        if conditional and mass == 0:
-            raise ValueError("[lb, ub] holds no representable mass. Use truncate(lb, ub).expect().")
-        return np.float64(total / mass if conditional else sign * total)
+        start = -np.inf if lb is None else unscaled(lb)
+        end = np.inf if ub is None else unscaled(ub)
+        low, high = onto(sorted((start, end)), self._model.mass_amounts).tolist()
+        jumps = kwds.pop("points", None)
+        points = [] if jumps is None else [unscaled(amount) for amount in jumps]
+        total = self._partial_expectation(function, low, high, points, kwds)
+
+        if conditional:
+            mass = math.exp(self._model.log_between(low, high, closed=True).item())
+            if mass == 0:
+                raise ValueError(
+                    "[lb, ub] holds no representable mass. Use truncate(lb, ub).expect()."
+                )
+            return np.float64(total / mass)
+        sign = 1 if start <= end else -1  # as for any integral whose limits are reversed
+        return np.float64(sign * total)
+
+    def _partial_expectation(
+        self,
+        function: Function,
+        low: float,
+        high: float,
+        points: Sequence[float],
+        options: Mapping[str, object],
+    ) -> float:
+        """E[function(X); low <= X <= high], over the point masses and the continuous part."""
+        total = sum(
+            probability * function(amount)
+            for amount, probability in self.atoms.items()
+            if low <= amount <= high
+        )
+        rest = math.exp(self._model.log_rest.item())
+        if rest:
+            total += rest * self._integral(function, low, high, points, options)
+        return total
 
     def fit(self, data: ArrayLike, *args: Any, **kwds: Any) -> tuple[float, float]:
-        """SciPy's `fit`, which estimates only `loc` and `scale`. Use `erlmix_dist.em.fit`."""
+        """SciPy's `fit`, which estimates only `loc` and `scale`. Use `erlmix_dist.em.fit`.
+
+        Returns
+        -------
+        loc, scale : float
+            The shift, in the unit of the data, and the factor that fit them best.
+        """
         warn(
             "This fit() estimates only loc and scale. "
             "Use erlmix_dist.em.fit to estimate the order, stages, weights and theta.",
@@ -249,15 +376,20 @@ class ModelDistribution(stats.rv_continuous):
         return super().fit(data, *args, **kwds)
 
     def hazard(self, x: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> Values:
-        """The hazard rate pdf(x) / sf(x). It is inf at the top of the support and NaN beyond."""
+        """The hazard rate pdf(x) / sf(x). It is inf at the top of the support and NaN beyond.
+
+        Returns
+        -------
+        float, or array in the shape of x
+            A rate per unit of loss.
+        """
         with np.errstate(invalid="ignore"):
             return np.exp(self.logpdf(x, loc, scale) - self.logsf(x, loc, scale))
 
     def _window(self, lower: float | None, upper: float | None) -> list[float]:
         """Checked bounds. One that is a point mass or an end but for rounding becomes that."""
-        return onto(
-            checks.window(lower, upper), np.union1d(self._model.mass_amounts, [self.a, self.b])
-        ).tolist()
+        landmarks = np.union1d(self._model.mass_amounts, [self.a, self.b])
+        return onto(checks.window(lower, upper), landmarks).tolist()
 
     def discretize(self, step: float, size: int) -> Floats:
         """Probabilities on 0, step, ..., (size - 1) step that keep the mean, for FFT tools.
@@ -265,24 +397,32 @@ class ModelDistribution(stats.rv_continuous):
         The mass between two grid points is shared between them so that every limited mean on the
         grid is exact. The last point takes all that lies beyond it, with a warning if that loses
         more than one part in a million of the mean.
+
+        Returns
+        -------
+        array of shape (size,)
+            The probability of each grid point. They sum to 1.
         """
-        step, size = checks.positive("step", step), checks.whole("size", size, least=2)
+        step = checks.positive("step", step)
+        size = checks.whole("size", size, least=2)
         if size > MAX_GRID:
             raise ValueError(f"size is {size:,}, but the limit is {MAX_GRID:,}.")
         grid = step * np.arange(size)
+        # The average of the survival function over each step.
         mean_survival = np.exp(self._model.log_layer(grid[:-1], grid[1:], 1)[0]) / step
         lost = math.exp(self._model.log_layer(grid[-1], np.inf, 1).item())
-        if lost > 1e-6 * step * mean_survival.sum():
+        if lost > _TOLERATED_LOST_MEAN * step * mean_survival.sum():
             warn(
                 f"The grid ends at {grid[-1]:.6g}, and {lost:.4g} of the mean lies beyond it. "
                 "Raise step or size, or censor() the distribution at the policy limit.",
                 TailWarning,
             )
-        return np.maximum(-np.diff(np.r_[1.0, mean_survival, 0.0]), 0.0)
+        falls = -np.diff(mean_survival, prepend=1.0, append=0.0)
+        return np.maximum(falls, 0.0)
 
 
 class LossDistribution(ModelDistribution):
-    """One whose model is an Erlang body, with any tail and point masses."""
+    """A distribution whose model is an Erlang body, with any tail and point masses."""
 
     _model: LossModel
 
@@ -292,23 +432,35 @@ class LossDistribution(ModelDistribution):
     def _integral(
         self,
         function: Function,
-        a: float,
-        b: float,
+        low: float,
+        high: float,
         points: Sequence[float],
-        options: Mapping[str, Any],
+        options: Mapping[str, object],
     ) -> float:
-        return Integral(self._model, function, points=points, options=options).over(a, b)
+        return Integral(self._model, function, points=points, options=options).over(low, high)
 
     def censor(self, lower: float | None = None, upper: float | None = None) -> AtomicDistribution:
-        """X clipped to [lower, upper], with the mass outside moved onto the bounds."""
+        """X clipped to [lower, upper], with the mass outside moved onto the bounds.
+
+        Returns
+        -------
+        AtomicDistribution
+            The distribution of the clipped loss. Its `atoms` give the mass on each bound.
+        """
         low, high = self._window(lower, upper)
-        return AtomicDistribution(closure.clipped(self._model, low, high))
+        return AtomicDistribution(closure.censored(self._model, low, high))
 
     def layer(self, attachment: float, limit: float = np.inf) -> AtomicDistribution:
-        """The payment min((X - attachment)+, limit), which is 0 for a loss below the layer."""
+        """The payment min((X - attachment)+, limit), which is 0 for a loss below the layer.
+
+        Returns
+        -------
+        AtomicDistribution
+            The distribution of the payment per loss, from 0 to `limit`.
+        """
         start, width = checks.layer(attachment, limit)
         low, high = self._window(start, start + width)
-        return AtomicDistribution(closure.clipped(self._model, low, high, width))
+        return AtomicDistribution(closure.layer_payment(self._model, low, high, width))
 
 
 class AtomicDistribution(LossDistribution):
@@ -321,7 +473,7 @@ class AtomicDistribution(LossDistribution):
         return {"model": self._model}
 
     def __repr__(self) -> str:
-        masses = ", ".join(f"{mass:.4g} at {place:g}" for place, mass in self.atoms.items())
+        masses = ", ".join(f"{mass:.4g} at {amount:g}" for amount, mass in self.atoms.items())
         return f"<Erlang distribution on [{self.a:g}, {self.b:g}] with mass {masses or 'nowhere'}>"
 
 
@@ -335,9 +487,11 @@ class HasDistribution(Protocol):
     def loglik(self) -> float: ...
 
 
-def unwrapped(model: Any) -> Any:
+def unwrapped(model: object) -> Any:
     """A `Fit`'s distribution. Anything else is returned as it is."""
-    return model.dist if hasattr(model, "loglik") and hasattr(model, "dist") else model
+    if hasattr(model, "loglik") and hasattr(model, "dist"):
+        return model.dist
+    return model
 
 
 def model_of(dist: LossDistribution) -> LossModel:
@@ -345,7 +499,7 @@ def model_of(dist: LossDistribution) -> LossModel:
     return dist._model
 
 
-def with_caution(dist: Distribution, caution: Callable[[Any], str | None]) -> Distribution:
+def with_caution(dist: Distribution, caution: Caution) -> Distribution:
     """The distribution, whose prices now warn as those of the fit behind it do."""
     dist._caution = caution
     return dist
@@ -356,16 +510,18 @@ def arguments_of(dist: LossDistribution) -> dict[str, Any]:
     return dist._arguments()
 
 
-def any_model_of(thing: Any) -> WithMasses | None:
+def any_model_of(thing: object) -> WithMasses | None:
     """The model of a `Fit` or of any distribution, ours or SciPy's. None for anything else."""
     dist = unwrapped(thing)
     if isinstance(dist, ModelDistribution):
         return dist._model
-    if isinstance(frozen := getattr(dist, "dist", None), ModelDistribution):
-        _, loc, scale = frozen._parse_args(*dist.args, **dist.kwds)
+    # One of ours that SciPy has frozen, as in `dist(scale=2)`, keeps the original as `dist`.
+    original = getattr(dist, "dist", None)
+    if isinstance(original, ModelDistribution):
+        _, loc, scale = original._parse_args(*dist.args, **dist.kwds)
         if checks.number("loc", loc) == 0:
-            return frozen._model.rescaled(checks.positive("scale", scale))
-        if frozen.atoms:
+            return original._model.rescaled(checks.positive("scale", scale))
+        if original.atoms:
             raise ValueError("A distribution with point masses cannot be shifted by loc here.")
     if not is_scipy(dist):
         return None

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from erlmix_dist._distributions import closure
-from erlmix_dist._distributions.base import LossDistribution, model_of, pointwise
+from erlmix_dist._distributions.base import LossDistribution, RandomState, Size, model_of, pointwise
+from erlmix_dist._distributions.laplace import laplace_transform
+from erlmix_dist._distributions.tijms import tijms_components
 from erlmix_dist._kernels.gpd import cumulative_hazard
 from erlmix_dist._model.logs import log, normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
@@ -20,7 +23,12 @@ from erlmix_dist._support.amounts import SAME, onto
 from erlmix_dist._support.types import Floats, Ints, Numbers, SciPyDistribution, Seed, Values
 from erlmix_dist._support.warnings import TailWarning, UndefinedWarning, warn
 
-_NEGLIGIBLE_SHARE = 1e-16
+_NEGLIGIBLE_SHARE = 1e-16  # a component with less of the window is lost in rounding
+# `repr` shows an array in full up to this length, and otherwise its first few values and its last.
+_LONGEST_SHOWN = 24
+_FIRST_SHOWN = 4
+# Up to this order, `rvs` picks components by counting, which has no branches to mispredict.
+_MOST_COUNTED = 32
 
 
 @dataclass(frozen=True)
@@ -30,52 +38,66 @@ class LogShares:
     values: Floats
 
 
-def _components(
+def _checked_components(
     weights: Numbers, stages: Numbers, theta: Numbers, lower: float, cut: float
 ) -> tuple[Floats, Ints, Floats]:
-    """Checked log truncated weights, stages and scales."""
+    """The log truncated weights, stages and scales of a body on [lower, cut]."""
     scales = checks.floats("theta", theta)
     for scale in scales.ravel():
         checks.positive("theta", scale)
     checks.same_index(weights=weights, stages=stages, theta=theta)
-    exact = isinstance(weights, LogShares)
-    values = weights.values if exact else log(checks.weights("weights", weights))
-    whole = checks.stages(stages)
-    if values.ndim != 1 or values.shape != whole.shape:
+    already_truncated = isinstance(weights, LogShares)
+    log_weights = weights.values if already_truncated else log(checks.weights("weights", weights))
+    stages = checks.stages(stages)
+    if log_weights.ndim != 1 or log_weights.shape != stages.shape:
         raise ValueError(
             "weights and stages must be one-dimensional and of the same length, "
-            f"but have shapes {values.shape} and {whole.shape}."
+            f"but have shapes {log_weights.shape} and {stages.shape}."
         )
-    if scales.shape not in ((), whole.shape):
+    if scales.shape not in ((), stages.shape):
         raise ValueError(
-            f"theta must be a single number or have one for each of the {whole.size} components, "
+            f"theta must be a single number or have one for each of the {stages.size} components, "
             f"but has shape {scales.shape}."
         )
-    if not exact and lower < cut:
-        values = normalise(values + window_log_masses(whole, scales, lower, cut))
-    return values, whole, scales
+    if not already_truncated and lower < cut:
+        log_weights = normalise(log_weights + window_log_masses(stages, scales, lower, cut))
+    return log_weights, stages, scales
 
 
 def _checked_masses(
     masses: Mapping[float, float], lower: float, upper: float
 ) -> dict[float, float]:
-    """The point masses that have any probability, by ascending place."""
+    """The point masses that have any probability, by ascending amount."""
     if not hasattr(masses, "items"):
         raise TypeError("Point masses are a dict of probabilities by amount, like {0: 0.3}.")
     checked = {}
-    for place, probability in masses.items():
-        place = checks.number("A point mass's amount", place)
-        probability = checks.number(f"The probability at {place:.10g}", probability)
-        if not (lower <= place <= upper and place < np.inf):
+    for amount, probability in masses.items():
+        amount = checks.number("A point mass's amount", amount)
+        probability = checks.number(f"The probability at {amount:.10g}", probability)
+        if not (lower <= amount <= upper and amount < np.inf):
             raise ValueError(
-                f"The point mass at {place:.10g} is outside [{lower:.10g}, {upper:.10g}]."
+                f"The point mass at {amount:.10g} is outside [{lower:.10g}, {upper:.10g}]."
             )
         if probability < 0:
-            raise ValueError(f"The probability at {place:.10g} is negative ({probability:g}).")
-        checked[place] = probability
-    if not (total := math.fsum(checked.values())) < 1:
+            raise ValueError(f"The probability at {amount:.10g} is negative ({probability:g}).")
+        checked[amount] = probability
+    total = math.fsum(checked.values())
+    if not total < 1:
         raise ValueError(f"The point masses must sum to less than 1, but sum to {total:.6g}.")
-    return {place: checked[place] for place in sorted(checked) if checked[place] > 0}
+    return {amount: checked[amount] for amount in sorted(checked) if checked[amount] > 0}
+
+
+def _argument_text(value: Numbers | dict[float, float]) -> str:
+    """A constructor's argument as `repr` shows it: point masses, a number, or an array."""
+    if isinstance(value, dict):
+        pairs = [f"{amount:.10g}: {probability:.6g}" for amount, probability in value.items()]
+        return "{" + ", ".join(pairs) + "}"
+    if np.ndim(value) == 0:
+        return format(value, ".7g")
+    shown = [f"{entry:.6g}" for entry in value]
+    if len(shown) > _LONGEST_SHOWN:
+        shown = [*shown[:_FIRST_SHOWN], "...", shown[-1]]
+    return "[" + ", ".join(shown) + "]"
 
 
 class ErlangFamily(LossDistribution):
@@ -86,28 +108,37 @@ class ErlangFamily(LossDistribution):
     def _build(
         self, model: LossModel, masses: Mapping[float, float] | None, name: str, seed: Seed
     ) -> None:
-        given = {} if masses is None else masses
-        self._atoms = _checked_masses(given, model.lower[0], model.upper[0])
+        """Finish a constructor: check the point masses, and add them to the model."""
+        if masses is None:
+            masses = {}
+        self._atoms = _checked_masses(masses, model.lower[0], model.upper[0])
         if self._atoms:
-            places, probabilities = np.transpose(list(self._atoms.items()))
+            mass_amounts, probabilities = np.transpose(list(self._atoms.items()))
             log_rest = math.log1p(-math.fsum(probabilities))
-            model = model.with_masses(places, np.log(probabilities), log_rest)
+            model = model.with_masses(mass_amounts, np.log(probabilities), log_rest)
         self._start(model, name, seed)
 
     @classmethod
     def from_truncated_weights(
         cls, truncated_weights: ArrayLike, stages: ArrayLike, theta: ArrayLike, **others: Any
     ) -> Self:
-        """Build from each component's share inside the window: the papers' pi or beta."""
+        """Build from each component's share inside the window: the papers' pi or beta.
+
+        Returns
+        -------
+        ErlangMixture or ErlangGPD
+            The distribution with these `truncated_weights`. `others` go to its constructor.
+        """
         shares = LogShares(log(checks.weights("truncated_weights", truncated_weights)))
         return cls(shares, stages, theta, **others)
 
     def _scalar(self, name: str) -> float:
+        """A field of `Continuous.scalars`."""
         return float(self._model.continuous.scalars[name][0])
 
     @property
     def weights(self) -> Floats:
-        """The mixing weights before truncation.
+        """The mixing weights before truncation, with shape (order,).
 
         If a component lies almost wholly outside the window, the others' weights underflow to 0,
         and this warns. `truncated_weights` never do.
@@ -122,12 +153,12 @@ class ErlangFamily(LossDistribution):
 
     @property
     def truncated_weights(self) -> Floats:
-        """Each component's share of the Erlang part, inside its window."""
+        """Each component's share of the Erlang part, inside its window, with shape (order,)."""
         return checks.read_only(np.exp(self._model.body.log_shares[0]))
 
     @property
     def stages(self) -> Ints:
-        """The integer shape parameters."""
+        """The integer shape parameters, with shape (order,)."""
         return checks.read_only(self._model.body.stages[0].astype(np.int64))
 
     @property
@@ -139,11 +170,13 @@ class ErlangFamily(LossDistribution):
     def theta(self) -> float | Floats:
         """The scale, in the unit of the losses: one number, or one for each component."""
         scales = self._model.body.scales[0]
-        return checks.read_only(scales) if self._model.separate else float(scales[0])
+        if self._model.separate:
+            return checks.read_only(scales)
+        return float(scales[0])
 
     @property
     def atoms(self) -> dict[float, float]:
-        """The probability of each point mass, by its place."""
+        """The probability of each point mass, by its amount."""
         return dict(self._atoms)
 
     @property
@@ -157,21 +190,18 @@ class ErlangFamily(LossDistribution):
         return self._scalar("upper")
 
     def _arguments(self) -> dict[str, Any]:
-        shares = LogShares(self._model.body.log_shares[0])
-        names = ("stages", "theta", "lower", "upper")
-        masses = {"point_masses": self.atoms} if self._atoms else {}
-        return {"weights": shares, **{name: getattr(self, name) for name in names}, **masses}
+        arguments = {
+            "weights": LogShares(self._model.body.log_shares[0]),
+            "stages": self.stages,
+            "theta": self.theta,
+            "lower": self.lower,
+            "upper": self.upper,
+        }
+        if self._atoms:
+            arguments["point_masses"] = self.atoms
+        return arguments
 
     def __repr__(self) -> str:
-        def short(values: Numbers) -> str:
-            shown = [f"{value:.6g}" for value in values]
-            return f"[{', '.join(shown if len(shown) <= 24 else [*shown[:4], '...', shown[-1]])}]"
-
-        def text(value: Any) -> str:
-            if isinstance(value, dict):
-                return f"{{{', '.join(f'{at:.10g}: {mass:.6g}' for at, mass in value.items())}}}"
-            return short(value) if np.ndim(value) else format(value, ".7g")
-
         constructor = type(self).__name__
         arguments = self._arguments()
         if weights_underflow(self):
@@ -180,13 +210,18 @@ class ErlangFamily(LossDistribution):
             arguments = {"truncated_weights": self.truncated_weights, **arguments}
         else:
             arguments["weights"] = self.weights
-        parts = [f"{name}={text(value)}" for name, value in arguments.items()]
+        parts = [f"{name}={_argument_text(value)}" for name, value in arguments.items()]
         return f"{constructor}({', '.join(parts)})"
 
     def with_point_masses(self, masses: Mapping[float, float]) -> Self:
         """The distribution with these probabilities on these amounts, in place of any it has.
 
         The body and the tail keep their parameters, and share the probability that is left.
+
+        Returns
+        -------
+        ErlangMixture or ErlangGPD
+            A new distribution of the same class.
 
         Examples
         --------
@@ -201,11 +236,16 @@ class ErlangFamily(LossDistribution):
 
         A bound outside the present window does nothing, and warns: nothing is known out there.
         A splice cut at or below its threshold becomes an `ErlangMixture`.
+
+        Returns
+        -------
+        ErlangMixture or ErlangGPD
+            The conditional distribution, with the same stages and scales.
         """
         low, high = self._window(lower, upper)
-        if (lower is not None and low < self.lower * (1 - SAME)) or self.upper * (
-            1 + SAME
-        ) < high < np.inf:
+        widens_below = lower is not None and low < self.lower * (1 - SAME)
+        widens_above = self.upper * (1 + SAME) < high < np.inf
+        if widens_below or widens_above:
             warn(
                 f"The distribution says nothing outside [{self.lower:,.10g}, {self.upper:,.10g}], "
                 "so truncate cannot widen its window: the result is still for losses within it. A "
@@ -217,20 +257,33 @@ class ErlangFamily(LossDistribution):
     def excess(self, retention: float) -> ErlangFamily:
         """X - retention given X > retention (Verbelen et al. 2015, section 5.3).
 
-        The result has the same scales. Above its threshold a splice gives a plain GPD, which is
+        The result has the same scales. Above its threshold a splice gives a GPD alone, which is
         an `ErlangGPD` with `tail_prob` 1.
+
+        Returns
+        -------
+        ErlangMixture or ErlangGPD
+            The distribution of the excess, in the unit of the losses.
         """
-        shift = float(onto(checks.number("retention", retention), self._model.mass_amounts))
+        retention = checks.number("retention", retention)
+        shift = float(onto(retention, self._model.mass_amounts))
         if not 0 <= shift < self.b:
             raise ValueError(
                 f"retention must be at least 0 and below the top of the support ({self.b:g}), "
                 f"but is {shift:g}."
             )
-        return distribution_of(closure.conditioned(self._model, shift, np.inf, True), padded=True)
+        model = closure.conditioned(self._model, shift, np.inf, excess=True)
+        return distribution_of(model, padded=True)
 
     def laplace(self, s: ArrayLike) -> Values:
-        """The Laplace transform E[exp(-s X)] for real s. It is inf where that diverges."""
-        return pointwise(lambda at: closure.laplace(self._model, at), checks.floats("s", s))
+        """The Laplace transform E[exp(-s X)] for real s. It is inf where that diverges.
+
+        Returns
+        -------
+        float, or array in the shape of s
+            It has no unit, since s is per unit of loss.
+        """
+        return pointwise(partial(laplace_transform, self._model), checks.floats("s", s))
 
 
 def weights_underflow(dist: ErlangFamily) -> bool:
@@ -241,7 +294,7 @@ def weights_underflow(dist: ErlangFamily) -> bool:
 
 
 def printable_weights(dist: ErlangFamily) -> Floats:
-    """Its weights, or NaN for all if they would not rebuild it."""
+    """Its weights, with shape (order,), or NaN for all if they would not rebuild it."""
     if weights_underflow(dist):
         return np.full(dist.order, np.nan)
     return dist.weights
@@ -289,8 +342,9 @@ class ErlangMixture(ErlangFamily):
         seed: Seed = None,
     ) -> None:
         lower, upper = checks.window(lower, upper)
-        body = _components(weights, stages, theta, lower, upper)
-        self._build(LossModel.build(*body, lower, upper), point_masses, "erlang_mixture", seed)
+        body = _checked_components(weights, stages, theta, lower, upper)
+        model = LossModel.build(*body, lower, upper)
+        self._build(model, point_masses, "erlang_mixture", seed)
 
     @classmethod
     def approximate(
@@ -301,24 +355,34 @@ class ErlangMixture(ErlangFamily):
         Stage j gets the probability of ((j - 1) theta, j theta]. The result converges to `dist`
         as `theta` shrinks, and its mean is too high by about theta / 2. The first and last stages
         also take the mass beyond them, which is at most `tol` in all.
+
+        Returns
+        -------
+        ErlangMixture
+            With the common scale `theta`, and a component for each stage that has any probability.
         """
         theta = checks.positive("theta", theta)
-        return cls(*closure.tijms(dist, theta, tol), theta)
+        weights, stages = tijms_components(dist, theta, tol)
+        return cls(weights, stages, theta)
 
-    def _rvs(self, size: Any = None, random_state: Any = None) -> Floats:
+    def _rvs(self, size: Size, random_state: RandomState) -> Floats:
+        """Pick a component and draw from it, which is faster than inverting the cdf."""
         if self.lower > 0 or self.upper < np.inf or self._atoms:
             return super()._rvs(size, random_state)
-        steps = np.cumsum(self.truncated_weights)[:-1]
-        u = random_state.random(size)
-        if self.order > 32:
-            component: Any = np.searchsorted(steps, u, side="right")
-        else:  # counting has no branches to mispredict, unlike a search
-            component = np.zeros(np.shape(u), np.uint8)
-            for step in steps:
-                component += u >= step
+        component = self._components_at(random_state.random(size))
         _, stages, scales = self._model.body
         theta = scales[0].take(component) if self._model.separate else scales[0, 0]
         return theta * random_state.standard_gamma(stages[0].take(component), size)
+
+    def _components_at(self, uniforms: Numbers) -> Numbers:
+        """The index of the component that each uniform number picks."""
+        boundaries = np.cumsum(self.truncated_weights)[:-1]
+        if self.order > _MOST_COUNTED:
+            return np.searchsorted(boundaries, uniforms, side="right")
+        component = np.zeros(np.shape(uniforms), np.uint8)
+        for boundary in boundaries:
+            component += uniforms >= boundary
+        return component
 
 
 class ErlangGPD(ErlangFamily):
@@ -364,7 +428,8 @@ class ErlangGPD(ErlangFamily):
     ) -> None:
         sigma = checks.positive("sigma", sigma)
         lower, upper = checks.window(lower, upper)
-        threshold, xi = checks.number("threshold", threshold), checks.number("xi", xi)
+        threshold = checks.number("threshold", threshold)
+        xi = checks.number("xi", xi)
         tail_prob = checks.number("tail_prob", tail_prob)
         if not 0 <= tail_prob <= 1:
             raise ValueError(f"tail_prob must be between 0 and 1, not {tail_prob:g}.")
@@ -377,9 +442,9 @@ class ErlangGPD(ErlangFamily):
             )
         if not cumulative_hazard(xi, (upper - threshold) / sigma) > 0:
             raise ValueError("The tail has no mass between threshold and upper.")
-        body = _components(weights, stages, theta, lower, threshold)
-        tail = (threshold, tail_prob, xi, sigma)
-        self._build(LossModel.build(*body, lower, upper, tail), point_masses, "erlang_gpd", seed)
+        body = _checked_components(weights, stages, theta, lower, threshold)
+        model = LossModel.build(*body, lower, upper, tail=(threshold, tail_prob, xi, sigma))
+        self._build(model, point_masses, "erlang_gpd", seed)
 
     @property
     def threshold(self) -> float:
@@ -402,18 +467,32 @@ class ErlangGPD(ErlangFamily):
         return self._scalar("sigma")
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("threshold", "tail_prob", "xi", "sigma")
-        return {**super()._arguments(), **{name: getattr(self, name) for name in names}}
+        return {
+            **super()._arguments(),
+            "threshold": self.threshold,
+            "tail_prob": self.tail_prob,
+            "xi": self.xi,
+            "sigma": self.sigma,
+        }
 
 
 def distribution_of(model: LossModel, padded: bool = False) -> ErlangFamily:
     """The SciPy distribution of a batch's first draw. Components of weight 0 stay if `padded`."""
     log_shares, stages, scales = (field[0] for field in model.body)
     used = padded | (log_shares > -np.inf)
-    body = {"weights": LogShares(log_shares[used]), "stages": stages[used], "theta": scales[used]}
-    body["point_masses"] = {at.item(0): math.exp(log.item(0)) for at, log in model.each_mass()}
-    window = {"lower": model.lower[0], "upper": model.upper[0]}
+    point_masses = {
+        amount.item(0): math.exp(log_probability.item(0))
+        for amount, log_probability in model.each_mass()
+    }
+    arguments: dict[str, Any] = {
+        "weights": LogShares(log_shares[used]),
+        "stages": stages[used],
+        "theta": scales[used],
+        "lower": model.lower[0],
+        "upper": model.upper[0],
+        "point_masses": point_masses,
+    }
     if model.tail is None or model.cut[0] == model.upper[0]:
-        return ErlangMixture(**body, **window)
+        return ErlangMixture(**arguments)
     tail = {name: field[0] for name, field in model.tail._asdict().items()}
-    return ErlangGPD(**body, **window, **tail)
+    return ErlangGPD(**arguments, **tail)

@@ -10,38 +10,46 @@ from erlmix_dist._model.loss_model import LossModel
 
 
 def central_moment(model: LossModel, mean: float, power: int) -> float:
-    """E[(X - mean) ** power]."""
-    total = sum(math.exp(log.item()) * (at.item() - mean) ** power for at, log in model.each_mass())
-    if rest := math.exp(model.log_rest.item()):
+    """E[(X - mean) ** power] for a model of one draw, in the unit of the losses ** power."""
+    total = sum(
+        math.exp(log_probability.item()) * (amount.item() - mean) ** power
+        for amount, log_probability in model.each_mass()
+    )
+    rest = math.exp(model.log_rest.item())
+    if rest:
         total += rest * (_of_body(model, mean, power) + _of_tail(model, mean, power))
     return total
 
 
-def _of_body(model: LossModel, centre: float, power: int) -> float:
-    stages, scales, low, high = (
-        model.body.stages[0],
-        model.body.scales[0],
-        model.lower[0],
-        model.cut[0],
-    )
+def _of_body(model: LossModel, mean: float, power: int) -> float:
+    """The body's part of the continuous part's moment, by quadrature about the mean itself."""
+    low = model.lower[0]
+    high = model.cut[0]
     if not low < high:
         return 0.0
-    masses = np.exp(model.continuous.log_factors[0] + window_log_masses(stages, scales, low, high))
-    moments = [
-        moment_by_nodes(stage, low / scale, (high - low) / scale, (centre - low) / scale, power)
+    stages = model.body.stages[0]
+    scales = model.body.scales[0]
+    log_masses = window_log_masses(stages, scales, low, high)
+    probabilities = np.exp(model.continuous.log_factors[0] + log_masses)
+    unscaled_moments = [
+        moment_by_nodes(stage, low / scale, (high - low) / scale, (mean - low) / scale, power)
         for stage, scale in zip(stages, scales, strict=True)
     ]
-    return float(masses @ (scales**power * moments))
+    return float(probabilities @ (scales**power * unscaled_moments))
 
 
-def _of_tail(model: LossModel, centre: float, power: int) -> float:
+def _of_tail(model: LossModel, mean: float, power: int) -> float:
+    """The tail's part, by the binomial expansion about the threshold."""
     if model.tail is None:
         return 0.0
-    low, moment_between = model.cut[0], model.continuous.log_moment_between
-    about_low = [math.exp(moment_between(low, low, np.inf, i).item()) for i in range(power + 1)]
-    if about_low[-1] == np.inf:
+    threshold = model.cut[0]
+    about_threshold = [
+        math.exp(model.continuous.log_moment_between(threshold, threshold, np.inf, i).item())
+        for i in range(power + 1)
+    ]
+    if about_threshold[-1] == np.inf:
         return np.inf
     return sum(
-        math.comb(power, i) * (low - centre) ** (power - i) * moment
-        for i, moment in enumerate(about_low)
+        math.comb(power, i) * (threshold - mean) ** (power - i) * moment
+        for i, moment in enumerate(about_threshold)
     )

@@ -34,4 +34,6 @@ def inner_model(source: HasModel[Model_co]) -> Model_co:
 
 def row_models_of(source: object) -> LossModel | None:
     """A prediction's model for each row. None for anything else."""
-    return source._row_models() if isinstance(source, HasRows) else None
+    if isinstance(source, HasRows):
+        return source._row_models()
+    return None

@@ -10,7 +10,7 @@ from erlmix_dist._support.types import Floats, Numbers
 class Body(NamedTuple):
     """Erlang components, with shape (draws, order). A share of 0 pads a shorter mixture."""
 
-    log_shares: Floats  # the log truncated weights
+    log_shares: Floats  # the log truncated weights: each component's share of the body
     stages: Floats
     scales: Floats
 
@@ -25,8 +25,11 @@ class Tail(NamedTuple):
 
     @classmethod
     def empty(cls, upper: Floats) -> "Tail":
-        """No tail, for draws that share a batch with others that have one."""
-        return cls(upper, np.zeros(upper.size), np.zeros(upper.size), np.ones(upper.size))
+        """A tail of probability 0, for draws that share a batch with others that have one."""
+        draws = upper.size
+        return cls(
+            threshold=upper, tail_prob=np.zeros(draws), xi=np.zeros(draws), sigma=np.ones(draws)
+        )
 
 
 class PointMasses(NamedTuple):
@@ -41,16 +44,15 @@ class PointMasses(NamedTuple):
         cls, draws: int, mass_amounts: Numbers, log_probabilities: Numbers, log_rest: Numbers
     ) -> "PointMasses | None":
         """From fields that are given once or for each draw. None if there are no amounts."""
-        shape = (draws, np.shape(mass_amounts)[-1])
-        mass_amounts, log_probabilities = (
-            np.full(shape, field, np.float64) for field in (mass_amounts, log_probabilities)
-        )
-        return (
-            cls(mass_amounts, log_probabilities, np.full((draws, 1), log_rest, np.float64))
-            if shape[1]
-            else None
+        count = np.shape(mass_amounts)[-1]
+        if count == 0:
+            return None
+        return cls(
+            np.full((draws, count), mass_amounts, np.float64),
+            np.full((draws, count), log_probabilities, np.float64),
+            np.full((draws, 1), log_rest, np.float64),
         )
 
     def some(self, draws: Numbers) -> "PointMasses":
-        """Those of these draws."""
+        """The point masses of the draws that this index selects."""
         return PointMasses(*(field[draws] for field in self))

@@ -6,7 +6,11 @@ from erlmix_dist._support.types import Floats
 
 
 class Priceable(ABC):
-    """Methods take arguments of shape (points,) or (draws, points), and return the latter."""
+    """A batch of loss distributions, one for each draw of the parameters.
+
+    Methods take arguments of shape (points,) or (draws, points), and return the latter. Amounts are
+    in the unit of the losses.
+    """
 
     @abstractmethod
     def quantile(self, p: Floats, q: Floats) -> Floats:
@@ -25,5 +29,5 @@ class Priceable(ABC):
         return 0.0
 
     def why_undefined(self) -> str | None:
-        """What to tell the user if a value is NaN."""
+        """What to tell the user if a value is NaN, or None if there is nothing to say."""
         return None

@@ -1,41 +1,61 @@
-"""A whole batch, given that each draw's loss is in a window of its own."""
+"""A batch of draws, each given that its loss is in a window. The windows may differ by draw."""
 
 import numpy as np
 
 from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._support.types import Numbers
-
-
-def _continuous(model: LossModel, low: Numbers, high: Numbers) -> LossModel:
-    body, cut, tail = model.continuous, np.clip(model.cut, low, high), None
-    _, stages, scales = model.body
-    shares = body.log_factors + window_log_masses(stages, scales, low[:, None], cut[:, None])
-    in_body = np.logaddexp.reduce(shares, axis=1)
-    if model.tail is not None:
-        in_tail = body.log_between(cut[:, None], high[:, None])[:, 0]
-        sigma = model.tail.sigma + model.tail.xi * np.maximum(cut - model.cut, 0.0)
-        with np.errstate(invalid="ignore"):
-            tail = (cut, np.exp(in_tail - np.logaddexp(in_body, in_tail)), model.tail.xi, sigma)
-    # Where the body is empty, its shares are only there to fill the place.
-    shares = np.where(in_body[:, None] > -np.inf, shares, model.body.log_shares)
-    return LossModel.build(normalise(shares), stages, scales, low, high, tail)
+from erlmix_dist._model.parts import Tail
+from erlmix_dist._support.types import Floats, Numbers
 
 
 def in_windows(model: LossModel, lower: Numbers, upper: Numbers) -> LossModel:
-    """The bounds are single numbers, or have one for each draw."""
-    low, high = np.maximum(model.lower, lower), np.minimum(model.upper, upper)
+    """The model of X given lower <= X <= upper, with as many draws as before.
+
+    The bounds are single numbers, or have shape (draws,).
+    """
+    low = np.maximum(model.lower, lower)
+    high = np.minimum(model.upper, upper)
     if (low == model.lower).all() and (high == model.upper).all():
         return model
     log_rest = model.log_rest + model.continuous.log_between(low[:, None], high[:, None])
-    if (empty := ~(log_rest[:, 0] > -np.inf)).any():
+    empty = ~(log_rest[:, 0] > -np.inf)
+    if empty.any():
         raise ValueError(
             f"The window from lower={low[empty][0]:g} to upper={high[empty][0]:g} holds no mass."
         )
-    rest = _continuous(model, low, high)
+    continuous = _continuous_in_windows(model, low, high)
     if model.masses is None:
-        return rest
-    held = (model.mass_amounts >= low[:, None]) & (model.mass_amounts <= high[:, None])
-    logs, used = np.where(held, model.masses.log_probabilities, -np.inf), held.any(axis=0)
-    total = np.logaddexp.reduce(np.hstack([logs, log_rest]), axis=1, keepdims=True)
-    return rest.with_masses(model.mass_amounts[used], (logs - total)[:, used], log_rest - total)
+        return continuous
+
+    inside = (model.mass_amounts >= low[:, None]) & (model.mass_amounts <= high[:, None])
+    log_probabilities = np.where(inside, model.masses.log_probabilities, -np.inf)
+    log_parts = np.hstack([log_probabilities, log_rest])
+    log_window = np.logaddexp.reduce(log_parts, axis=1, keepdims=True)
+    in_any_window = inside.any(axis=0)
+    return continuous.with_masses(
+        model.mass_amounts[in_any_window],
+        (log_probabilities - log_window)[:, in_any_window],
+        log_rest - log_window,
+    )
+
+
+def _continuous_in_windows(model: LossModel, low: Floats, high: Floats) -> LossModel:
+    """The body and the tail alone, in windows that lie within the model's."""
+    _, stages, scales = model.body
+    cut = np.clip(model.cut, low, high)
+    log_masses = window_log_masses(stages, scales, low[:, None], cut[:, None])
+    log_shares = model.continuous.log_factors + log_masses
+    log_in_body = np.logaddexp.reduce(log_shares, axis=1)
+
+    tail = None
+    if model.tail is not None:
+        log_in_tail = model.continuous.log_between(cut[:, None], high[:, None])[:, 0]
+        with np.errstate(invalid="ignore"):
+            tail_prob = np.exp(log_in_tail - np.logaddexp(log_in_body, log_in_tail))
+        # Above a higher threshold a GPD is still a GPD, with the same shape and a new scale.
+        sigma = model.tail.sigma + model.tail.xi * np.maximum(cut - model.cut, 0.0)
+        tail = Tail(cut, tail_prob, model.tail.xi, sigma)
+
+    # Where the body is empty, its shares are only placeholders.
+    log_shares = np.where(log_in_body[:, None] > -np.inf, log_shares, model.body.log_shares)
+    return LossModel.build(normalise(log_shares), stages, scales, low, high, tail)

@@ -11,7 +11,7 @@ from erlmix_dist._support import checks
 
 # So few degrees of freedom let the prior give way when the data insist. A normal one cannot.
 DEGREES_OF_FREEDOM = 3
-_HEIGHT = 2 / (math.pi * math.sqrt(3))  # of that t's density at 0
+_PEAK_DENSITY = 2 / (math.pi * math.sqrt(3))  # of the standard t with those degrees of freedom
 
 XiPenalty = bool | tuple[float, float]  # as users give it
 ArrayOrTensor = TypeVar("ArrayOrTensor", bound=Any)
@@ -24,10 +24,10 @@ class XiPrior(NamedTuple):
     scale: float
 
     def log_density(self, xi: ArrayOrTensor) -> ArrayOrTensor:
-        """For NumPy's arrays and PyTensor's alike."""
+        """The log density in the shape of xi, for NumPy's arrays and PyTensor's alike."""
         distance = (xi - self.centre) / self.scale
         fall = (DEGREES_OF_FREEDOM + 1) / 2 * np.log1p(distance**2 / DEGREES_OF_FREEDOM)
-        return math.log(_HEIGHT / self.scale) - fall
+        return math.log(_PEAK_DENSITY / self.scale) - fall
 
     def slope(self, xi: float) -> float:
         """The derivative of the log density."""
@@ -40,7 +40,7 @@ class XiPrior(NamedTuple):
         return np.log(0.5 + (distance / (1 + distance**2) + np.arctan(distance)) / math.pi)
 
     def describe(self) -> str:
-        """For a summary."""
+        """A phrase for a summary, which gives the centre, its source and the scale."""
         source = "as losses usually show" if self == USUAL_PRIOR else "your own view"
         return f"{self.centre:g}, {source}, by a Student t prior of scale {self.scale:g}"
 
@@ -49,10 +49,10 @@ class XiPrior(NamedTuple):
 USUAL_PRIOR = XiPrior(centre=0.4, scale=0.25)
 
 _HIGHEST_CENTRE = 5.0  # far beyond any portfolio, so a higher one is a slip, such as a percentage
-_LEAST_SCALE = 1e-3
+_LEAST_SCALE = 1e-3  # the narrowest prior that a user may give
 
 
-def checked_xi_penalty(xi_penalty: Any) -> XiPenalty:
+def checked_xi_penalty(xi_penalty: object) -> XiPenalty:
     """The user's `xi_penalty` as it is saved: True, False, or a pair of floats."""
     if isinstance(xi_penalty, bool | np.bool_):
         return bool(xi_penalty)
@@ -76,6 +76,8 @@ def checked_xi_penalty(xi_penalty: Any) -> XiPenalty:
 
 def prior_of(xi_penalty: XiPenalty) -> XiPrior | None:
     """The prior that a checked `xi_penalty` stands for, or None if it is False."""
-    if isinstance(xi_penalty, bool):
-        return USUAL_PRIOR if xi_penalty else None
+    if xi_penalty is True:
+        return USUAL_PRIOR
+    if xi_penalty is False:
+        return None
     return XiPrior(*xi_penalty)

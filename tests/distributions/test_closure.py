@@ -14,7 +14,8 @@ B = ed.ErlangMixture([0.3, 0.7], [2, 30], 0.37)
 @pytest.mark.parametrize("dist", [A, B.truncate(2, 14), splice(lower=1), splice(xi=-0.2, upper=20)])
 @pytest.mark.parametrize("retention", [0, 0.5, 4, 10, 13])
 def test_excess_is_the_conditional_law(dist, retention):
-    excess, y = dist.excess(retention), np.array([0.1, 0.7, 5, 30])
+    excess = dist.excess(retention)
+    y = np.array([0.1, 0.7, 5, 30])
     assert excess.theta == dist.theta
     assert isinstance(excess, type(dist))
     assert_allclose(excess.sf(y), dist.sf(retention + y) / dist.sf(retention), rtol=1e-10)
@@ -52,7 +53,8 @@ def test_laplace_on_both_sides_of_zero():
 
 
 def test_tijms_converges():
-    target, x = stats.lognorm(0.5), np.linspace(0.2, 4, 30)
+    target = stats.lognorm(0.5)
+    x = np.linspace(0.2, 4, 30)
     coarse, fine = (ed.ErlangMixture.approximate(target, theta) for theta in (0.1, 0.01))
     assert coarse.weights[coarse.stages == 7] == pytest.approx(target.cdf(0.7) - target.cdf(0.6))
     errors = [np.abs(dist.cdf(x) - target.cdf(x)).max() for dist in (coarse, fine)]
@@ -78,7 +80,8 @@ def test_discretize_keeps_the_mean():
     ("attachment", "limit"), [(0, 3), (0.3, np.inf), (0.1, 4.9), (5, 45), (12, 0.7), (400, 1)]
 )
 def test_a_layer_is_what_it_pays(dist, attachment, limit):
-    layer, y = dist.layer(attachment, limit), np.array([0, 0.2, 0.6, 2, 40])
+    layer = dist.layer(attachment, limit)
+    y = np.array([0, 0.2, 0.6, 2, 40])
     assert_allclose(layer.sf(y), dist.sf(attachment + y) * (y < limit), rtol=1e-9)
     assert layer.cdf(0) == pytest.approx(dist.cdf(attachment))
     assert layer.mean() == pytest.approx(risk.layer_premium(dist, attachment, limit), rel=1e-9)

@@ -14,7 +14,7 @@ import erlmix_dist as ed
 
 BASE = ed.ErlangMixture([0.6, 0.4], [1, 5], 1.0)
 FAMILY = {
-    "plain": BASE,
+    "untruncated": BASE,
     "window": BASE.truncate(1, 6),
     "far": BASE.truncate(900),
     "splice": splice(xi=0.2, lower=1),
@@ -42,7 +42,8 @@ def test_hard_values():
 )
 def test_any_window_matches_mpmath(stages, theta, start, width, p):
     weights = np.full(len(stages), 1 / len(stages))
-    lower, upper = start * theta, (start + width) * theta
+    lower = start * theta
+    upper = (start + width) * theta
     dist = ed.ErlangMixture(weights, stages, theta, lower=lower, upper=upper)
     x = dist.ppf(p)
 
@@ -51,7 +52,8 @@ def test_any_window_matches_mpmath(stages, theta, start, width, p):
 
     with mp.workdps(120):
         mass = moment(lower, upper)
-        below, mean = moment(lower, x) / mass, moment(lower, upper, 1) / mass
+        below = moment(lower, x) / mass
+        mean = moment(lower, upper, 1) / mass
         variance = moment(lower, upper, 2) / mass - mean**2
         assert dist.cdf(x) == pytest.approx(float(below), rel=1e-9)
         assert dist.logsf(x) == pytest.approx(float(mp.log(1 - below)), rel=1e-9)
@@ -61,7 +63,8 @@ def test_any_window_matches_mpmath(stages, theta, start, width, p):
 
 
 def test_large_stages_match_scipy():
-    dist, gamma = ed.ErlangMixture([1], [60_000], 2.0), stats.gamma(60_000, scale=2.0)
+    dist = ed.ErlangMixture([1], [60_000], 2.0)
+    gamma = stats.gamma(60_000, scale=2.0)
     x = gamma.ppf([1e-6, 0.2, 0.5, 0.9, 1 - 1e-6])
     for method in ("pdf", "cdf", "sf"):
         assert_allclose(getattr(dist, method)(x), getattr(gamma, method)(x), rtol=1e-9)
@@ -70,7 +73,8 @@ def test_large_stages_match_scipy():
 
 @pytest.mark.parametrize("xi", [-1.5, -1, -0.3, -1e-12, 0, 1e-12, 0.4, 1, 2.5])
 def test_tail_is_scipys_gpd(xi):
-    dist, tail = splice(xi=xi), stats.genpareto(xi, 10, 3)
+    dist = splice(xi=xi)
+    tail = stats.genpareto(xi, 10, 3)
     q = np.array([0.9, 0.3, 1e-3])
     x = tail.isf(q)
     assert_allclose(dist.sf(x), 0.1 * q, rtol=1e-9)
@@ -139,7 +143,8 @@ def test_long_arrays_give_the_same_quantiles_as_short_ones():
 
 
 def test_long_arrays_give_scipys_density():
-    weights, stages = np.array([0.7, 0.3, 0]), np.array([1, 900, 5])
+    weights = np.array([0.7, 0.3, 0])
+    stages = np.array([1, 900, 5])
     x = np.r_[0, np.geomspace(1e-305, 1e305, 500), np.linspace(1, 3000, 500)]
     terms = stats.gamma.logpdf(x[:, None], stages, scale=2)
     expected = special.logsumexp(terms, b=weights, axis=1)
@@ -247,7 +252,8 @@ def test_a_positional_size_is_not_silently_taken_as_loc():
 
 @pytest.mark.parametrize("rate", [0.5, 0.9, 0.99, 0.9999])
 def test_expect_follows_a_function_beyond_where_the_density_underflows(rate):
-    dist, rest = ed.ErlangMixture([0.6, 0.4], [1, 5], 1), 1 - rate
+    dist = ed.ErlangMixture([0.6, 0.4], [1, 5], 1)
+    rest = 1 - rate
     assert dist.expect(lambda x: np.exp(rate * x)) == pytest.approx(0.6 / rest + 0.4 / rest**5)
     expected = -0.6 / rest**2 - 0.4 * 5 / rest**6
     assert dist.expect(lambda x: -x * np.exp(rate * x)) == pytest.approx(expected)

@@ -14,7 +14,8 @@ AT = np.array([0, 0.3, 5, 80, 1e4])
 
 @pytest.mark.parametrize("sigma", [0.01, 1, 4])
 def test_lognormal_limited_means(sigma):
-    x, dist = AT[1:], stats.lognorm(sigma, scale=5)
+    x = AT[1:]
+    dist = stats.lognorm(sigma, scale=5)
     z = np.log(x / 5) / sigma
     expected = dist.mean() * special.ndtr(z - sigma) + x * special.ndtr(-z)
     assert_allclose(risk.limited_mean(dist, x), expected, rtol=1e-9)

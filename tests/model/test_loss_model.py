@@ -71,14 +71,16 @@ def test_moments_and_prices_match_quadrature(dist):
 
 @every_dist
 def test_draws_follow_the_distribution(dist):
-    x, at = dist.rvs(size=40_000, random_state=0), np.array([0, 1, 4.9, 5, 10, 35, 50])
+    x = dist.rvs(size=40_000, random_state=0)
+    at = np.array([0, 1, 4.9, 5, 10, 35, 50])
     assert_allclose((x[:, None] > at).mean(axis=0), scipy_functions(dist)[1](at), atol=0.01)
 
 
 @every_dist
 def test_truncate_excess_and_censor_keep_the_masses(dist):
     _, sf = scipy_functions(dist)
-    x, on_5 = np.array([5, 7, 29, 35.0]), dist.atoms.get(5, 0)
+    x = np.array([5, 7, 29, 35.0])
+    on_5 = dist.atoms.get(5, 0)
     window = sf(5) + on_5 - sf(38)
     assert_allclose(dist.truncate(5, 38).sf(x), (sf(x) - sf(38)) / window)
     assert_allclose(dist.excess(5).sf(x), sf(x + 5) / sf(5), atol=1e-14)
@@ -93,9 +95,11 @@ def test_truncate_excess_and_censor_keep_the_masses(dist):
     st.floats(-5, 2),
 )
 def test_any_window_matches_mpmath(components, log_start, log_width):
-    stages, scales = np.transpose(components)[0], 10 ** np.transpose(components)[1]
+    stages = np.transpose(components)[0]
+    scales = 10 ** np.transpose(components)[1]
     start = min(10**log_start, 3000 * scales.max())
-    end, weights = start * (1 + 10**log_width), np.full(len(stages), 1 / len(stages))
+    end = start * (1 + 10**log_width)
+    weights = np.full(len(stages), 1 / len(stages))
     dist = ed.ErlangMixture(weights, stages, scales, lower=start, upper=end)
 
     def moment(high, power=0):
