@@ -6,15 +6,9 @@ from functools import partial
 import numpy as np
 
 from erlmix_dist._data.compression import FINE
+from erlmix_dist._data.logliks import refuse_zeros
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import (
-    Bound,
-    Losses,
-    Observations,
-    as_observations,
-    merged_rows,
-    refuse_zeros,
-)
+from erlmix_dist._data.observations import Bound, Losses, Observations, as_observations, merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.closure import log_weights_of
 from erlmix_dist._distributions.erlang import ErlangMixture

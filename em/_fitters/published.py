@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from erlmix_dist._data.compression import FINE
-from erlmix_dist._data.observations import Bound, Losses, as_observations, merged_rows, refuse_zeros
+from erlmix_dist._data.logliks import refuse_zeros
+from erlmix_dist._data.observations import Bound, Losses, as_observations, merged_rows
 from erlmix_dist._model.logs import normalise, window_log_masses
 from erlmix_dist._results.fit import Fit, keeps_warnings, parameter_cost
 from erlmix_dist._results.procedures import LEE_LIN, VERBELEN, YIN_LIN, Procedure

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.heaps import find_point_masses, likely_cap
+from erlmix_dist._data.logliks import refuse_zeros
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import Observations, merged_rows, refuse_zeros
+from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.searches import Profile, StableProfile
 from erlmix_dist._results.trials import MixtureTrial, Record

@@ -27,30 +27,31 @@ class BoundHeaps:
     on_lower: Flags
     on_upper: Flags
 
-    def _off(self, places: Sequence[float] | Floats) -> Flags:
-        """The rows that no point mass on these places accounts for."""
-        off = np.ones(len(self.data), dtype=bool)
-        for place in places:
-            off &= np.abs(self.data.left - place) > SAME * place
-        return off
+    def _off_masses(self, mass_amounts: Sequence[float] | Floats) -> Flags:
+        """The rows that no point mass on these amounts accounts for."""
+        is_off = np.ones(len(self.data), dtype=bool)
+        for amount in mass_amounts:
+            is_off &= np.abs(self.data.left - amount) > SAME * amount
+        return is_off
 
-    def others(self, places: Sequence[float] | Floats = ()) -> Observations:
-        """The data with a count of 0 for the heaped rows, unless they are on one of the places."""
-        left_out = (self.on_lower | self.on_upper) & self._off(places)
+    def others(self, mass_amounts: Sequence[float] | Floats = ()) -> Observations:
+        """The data with a count of 0 for the heaped rows, unless they are on a point mass."""
+        left_out = (self.on_lower | self.on_upper) & self._off_masses(mass_amounts)
         return recounted(self.data, self.data.counts * ~left_out)
 
     def point_masses(self) -> Floats:
-        """Those of the other rows, and the lowest bound if enough losses are heaped on it."""
+        """The amounts of the other rows' point masses, and the lowest bound if it has a heap."""
         data = self.data
-        places = find_point_masses(merged_rows(self.others()))
+        mass_amounts = find_point_masses(merged_rows(self.others()))
         lowest = merged_rows(data).lower
-        if data.counts[self.on_lower & (data.lower == lowest)].sum() >= LEAST_ROWS:
-            return np.union1d(places, [lowest])
-        return places
+        on_lowest = self.on_lower & (data.lower == lowest)
+        if data.counts[on_lowest].sum() >= LEAST_ROWS:
+            return np.union1d(mass_amounts, [lowest])
+        return mass_amounts
 
-    def report(self, places: Sequence[float] | Floats) -> list[str]:
+    def report(self, mass_amounts: Sequence[float] | Floats) -> list[str]:
         """Notes for a summary on the rows that are left out, with a warning where it matters."""
-        counts = self.data.counts * self._off(places)
+        counts = self.data.counts * self._off_masses(mass_amounts)
         on_lower = counts[self.on_lower].sum()
         on_upper = counts[self.on_upper].sum()
         notes = []
@@ -75,28 +76,31 @@ class BoundHeaps:
 
 def _heaped_on(data: Observations, bounds: Floats) -> Flags:
     """The rows on these bounds, if they are more than rounding explains, and otherwise none."""
-    none = np.zeros(len(data), dtype=bool)
+    no_rows = np.zeros(len(data), dtype=bool)
     if bounds.min() == bounds.max():  # one amount, which can be a point mass
-        return none
-    comparable = (data.left == data.right) & (bounds > 0) & (bounds < np.inf) & (data.counts > 0)
+        return no_rows
+    has_bound = (bounds > 0) & (bounds < np.inf)
+    comparable = (data.left == data.right) & has_bound & (data.counts > 0)
     on_bound = comparable & (data.left == bounds)
     least = least_heap(data.n)
     if data.counts[on_bound].sum() < least:
-        return none
+        return no_rows
     amounts = data.left[comparable]
     # Rounding leaves its grid in the differences from a deductible, and in the ratios to a
     # trended threshold. A heap stands out from both.
     differences = np.abs(amounts - bounds[comparable])
     for distances in (differences, differences / bounds[comparable]):
-        counts = distinct_values(distances, data.counts[comparable])[1]
-        if 0 not in towering(counts, least):
-            return none
+        _, counts = distinct_values(distances, data.counts[comparable])
+        if 0 not in towering(counts, least):  # position 0 has the rows at a distance of 0
+            return no_rows
     return on_bound
 
 
 def find_bound_heaps(data: Observations) -> BoundHeaps | None:
-    """None if there are none."""
+    """The rows that are heaped on their bounds, or None if there are none."""
     if len(merged_rows(data).windows) <= 1:
         return None
     heaps = BoundHeaps(data, _heaped_on(data, data.lower), _heaped_on(data, data.upper))
-    return heaps if heaps.on_lower.any() or heaps.on_upper.any() else None
+    if heaps.on_lower.any() or heaps.on_upper.any():
+        return heaps
+    return None

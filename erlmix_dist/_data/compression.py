@@ -3,20 +3,45 @@
 For every mixture within a given `Detail`, each term of the log-likelihood is smooth on the axis
 of `Detail.warp`. So a two-point Gauss rule in each narrow bin can stand for
 the bin's rows, with an error of the order of rows * width ** 4.
+
+A break is an amount at which the density may jump, so rows on its two sides never share a node.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from erlmix_dist._data.merged import MergedRows, Spans, distinct_pairs
+from erlmix_dist._data.merged import MergedRows, Spans, distinct_pairs, running_totals
 from erlmix_dist._support.jit import jit, kernel_array
-from erlmix_dist._support.types import Floats, Ints
+from erlmix_dist._support.types import Flags, Floats, Ints
 
-SEARCH, FINE = 1.0, 1e-3  # what rows * width ** 4 may reach in a bin
-_FEW_SPANS = 200  # so few are kept as they are
+# Tolerances: what rows * width ** 4 may reach in a bin.
+SEARCH = 1.0
+FINE = 1e-3
+
+# Widths on the warped axis at a tolerance of 1. They shrink with this power of the tolerance.
+_WIDTH_POWER = 0.125
+_BIN_WIDTH = 0.8
+_CELL_WIDTH = 0.3
+_WIDEST_BIN = 0.5  # at any tolerance
+
+# Intervals' widths at a tolerance of 1, in standard deviations of the narrowest component.
+_SLIM_WIDTH = 1.2  # below it, intervals are binned by their middles. It shrinks as the above do.
+_POINT_WIDTH = 0.02  # below it, an interval counts as an exact value. It shrinks as the next says.
+_POINT_WIDTH_POWER = 0.25
+
+_FEW_SPANS = 200  # so few intervals with two free ends are kept as they are
+_NODES_PER_CELL = 4
+_CELL_BUDGET = 150  # at a tolerance of 1, and in inverse proportion to its square root
+# An interval's size class is the log2 of its width in steps, rounded down.
+_LEAST_SIZE_CLASS = -10
+_SIZE_CLASSES = 100  # more than can occur, so that a class and a step's number pack into one key
+_SIZE_MARGIN = 2  # a step that has grown stays this many doublings below its intervals' width
+_LEAST_STEPS = 1e-9  # keeps the log of a width finite
+_LEAST_SQUARED_WIDTH = 1e-20  # of a node, relative to its middle: it keeps the two ends apart
+
 _NO_BREAKS = np.empty(0)
 
 
@@ -32,10 +57,57 @@ class Detail(NamedTuple):
 
     def deviation(self, x: Floats) -> Floats:
         """The standard deviation of the narrowest component at each amount."""
-        return np.sqrt(x * np.minimum(x / max(self.stage, 1.0), self.theta))
+        scale = np.minimum(x / max(self.stage, 1.0), self.theta)
+        return np.sqrt(x * scale)
 
 
 GPD_DETAIL = Detail()
+
+
+def compress(
+    merged: MergedRows, detail: Detail, tolerance: float = SEARCH, breaks: Floats = _NO_BREAKS
+) -> tuple[MergedRows, float]:
+    """A few rows that serve this much detail, and a constant to add to their log-likelihood.
+
+    `breaks` are the sorted amounts at which the density may jump.
+    """
+    compressor = _Compressor(detail, tolerance, breaks)
+    values, counts = compressor.nodes(merged.values, merged.counts)
+    intervals = merged.intervals
+    offset = 0.0
+    if len(intervals):
+        is_point = compressor.are_points(intervals)
+        if is_point.any():
+            # The mass of so narrow an interval is its width times the density in its middle.
+            points = intervals[is_point]
+            middles, middle_counts = compressor.nodes_of_middles(points)
+            values = np.append(values, middles)
+            counts = np.append(counts, middle_counts)
+            offset = points.log_widths()
+            intervals = intervals[~is_point]
+    intervals, interval_offset = compressor.spans(intervals, merged.lower, merged.upper)
+    windows, window_offset = compressor.spans(merged.windows, merged.lower, merged.upper)
+    compressed = replace(merged, values=values, counts=counts, intervals=intervals, windows=windows)
+    return compressed, offset + interval_offset - window_offset
+
+
+def gauss_nodes(
+    x: Floats, counts: Floats, detail: Detail, tolerance: float, breaks: Floats = _NO_BREAKS
+) -> tuple[Floats, Floats]:
+    """Nodes and weights that stand for sorted values with counts."""
+    nodes = np.empty(x.size)
+    weights = np.empty(x.size)
+    filled = _gauss_nodes(
+        kernel_array(x),
+        kernel_array(counts),
+        float(detail.theta),
+        float(detail.stage),
+        tolerance,
+        kernel_array(breaks),
+        nodes,
+        weights,
+    )
+    return nodes[:filled].copy(), weights[:filled].copy()
 
 
 @jit
@@ -54,187 +126,202 @@ def _gauss_nodes(
     The bins for `GPD_DETAIL` also shrink towards the largest value, near which
     a tail with negative xi ends.
     """
-    widest = min(0.5, 0.8 * tolerance**0.125)
-    size = first = wall = 0
+    widest = min(_WIDEST_BIN, _BIN_WIDTH * tolerance**_WIDTH_POWER)
+    is_for_gpd = theta == math.inf and stage == 0
+    filled = first = next_break = 0
     while first < x.size:
+        # How far the bin that starts here may reach.
         start = x[first]
-        while wall < breaks.size and breaks[wall] < start:
-            wall += 1
-        end = breaks[wall] if wall < breaks.size else math.inf
-        stretch = (math.sqrt(start / theta) + math.sqrt(stage) + 1) / (2 * start)
-        room = (x[-1] - start) * widest / 4 if theta == math.inf and stage == 0 else math.inf
-        m0, m1, m2, m3 = counts[first], 0.0, 0.0, 0.0
+        while next_break < breaks.size and breaks[next_break] < start:
+            next_break += 1
+        end = breaks[next_break] if next_break < breaks.size else math.inf
+        room = (x[-1] - start) * widest / 4 if is_for_gpd else math.inf
+        warp_slope = (math.sqrt(start / theta) + math.sqrt(stage) + 1) / (2 * start)
+
+        # Take in rows while the tolerance allows, and sum the powers of their warped distances.
+        total = counts[first]
+        sum_of_distances = sum_of_squares = sum_of_cubes = 0.0
         stop = first + 1
         while stop < x.size and x[stop] <= end and x[stop] - start < room:
-            u, count = (x[stop] - start) * stretch, counts[stop]
-            if not (u < widest and (m0 + count) * u**4 < tolerance):
+            distance = (x[stop] - start) * warp_slope
+            count = counts[stop]
+            if not (distance < widest and (total + count) * distance**4 < tolerance):
                 break
-            m0, m1, m2, m3 = m0 + count, m1 + count * u, m2 + count * u * u, m3 + count * u**3
+            total += count
+            sum_of_distances += count * distance
+            sum_of_squares += count * distance * distance
+            sum_of_cubes += count * distance**3
             stop += 1
-        mean = m1 / m0
-        variance = m2 / m0 - mean * mean
+
+        mean = sum_of_distances / total
+        variance = sum_of_squares / total - mean * mean
         if stop - first <= 2 or not variance > 0:
-            for i in range(first, stop):
-                nodes[size], weights[size] = x[i], counts[i]
-                size += 1
+            for row in range(first, stop):
+                nodes[filled] = x[row]
+                weights[filled] = counts[row]
+                filled += 1
         else:
-            lean = (m3 / m0 - 3 * mean * variance - mean**3) / (2 * variance)
-            half = math.sqrt(lean * lean + variance)
+            # Two nodes with the bin's count, mean, variance and third moment.
+            third_moment = sum_of_cubes / total - 3 * mean * variance - mean**3
+            shift = third_moment / (2 * variance)  # of their midpoint, from the mean
+            half_gap = math.sqrt(shift * shift + variance)
             for side in (-1.0, 1.0):
-                node = start + (mean + lean + side * half) / stretch
-                nodes[size] = min(max(node, start), x[stop - 1])
-                weights[size] = m0 * (half - side * lean) / (2 * half)
-                size += 1
+                node = start + (mean + shift + side * half_gap) / warp_slope
+                nodes[filled] = min(max(node, start), x[stop - 1])
+                weights[filled] = total * (half_gap - side * shift) / (2 * half_gap)
+                filled += 1
         first = stop
-    return size
+    return filled
 
 
-def gauss_nodes(
-    x: Floats, counts: Floats, detail: Detail, tolerance: float, breaks: Floats = _NO_BREAKS
-) -> tuple[Floats, Floats]:
-    """Nodes and weights that stand for sorted values with counts."""
-    nodes, weights = np.empty(x.size), np.empty(x.size)
-    form = (float(detail.theta), float(detail.stage), tolerance, kernel_array(breaks))
-    size = _gauss_nodes(kernel_array(x), kernel_array(counts), *form, nodes, weights)
-    return nodes[:size].copy(), weights[:size].copy()
+@dataclass(frozen=True, eq=False)
+class _Compressor:
+    """Finds nodes for each kind of row, to one accuracy."""
 
+    detail: Detail
+    tolerance: float
+    breaks: Floats
 
-def _cells(spans: Spans, detail: Detail, tolerance: float, breaks: Floats) -> Ints:
-    """Which intervals are alike, in having both ends within a step of each other.
+    def nodes(self, ascending: Floats, counts: Floats) -> tuple[Floats, Floats]:
+        return gauss_nodes(ascending, counts, self.detail, self.tolerance, self.breaks)
 
-    If that leaves too many cells the step grows, but only for intervals that are far wider than it.
-    A cell wider than its intervals would clump them, and a fit could put a spike on each clump.
-    """
-    ends = np.array([spans.left, spans.right])
-    warped, (below, above) = detail.warp(ends), np.searchsorted(breaks, ends)
-    finest, budget = 0.3 * tolerance**0.125, 150 / math.sqrt(tolerance)
-    # Very narrow intervals differ in the log width far more than in their ends.
-    size = np.floor(np.maximum(np.log2((warped[1] - warped[0]) / finest + 1e-9), -10))
-    for doublings in range(max(int(size.max()) - 1, 1)):
-        grade = np.minimum(size - 2, doublings)
-        first, second = np.floor(warped / (finest * 2.0 ** np.maximum(grade, 0)))
-        kind = (np.where(size < 0, size, np.maximum(grade, 0)) + 10) * (breaks.size + 1) + above
-        cell = distinct_pairs(
-            first * (breaks.size + 1) + below, second * 100 * (breaks.size + 1) + kind
-        )[2]
-        if cell.max() < budget:
-            break
-    return cell
+    def are_points(self, spans: Spans) -> Flags:
+        """Which intervals are so narrow that they can stand as exact values."""
+        deviation = self.detail.deviation(spans.left)
+        widest = _POINT_WIDTH * self.tolerance**_POINT_WIDTH_POWER * deviation
+        return (spans.right - spans.left < widest) & self._cross_no_break(spans)
 
+    def nodes_of_middles(self, spans: Spans) -> tuple[Floats, Floats]:
+        middles = spans.left + (spans.right - spans.left) / 2
+        order = np.argsort(middles)
+        return self.nodes(middles[order], spans.counts[order])
 
-def _sigma_points(spans: Spans, detail: Detail, tolerance: float, breaks: Floats) -> Spans:
-    """Intervals with two free ends: four in each cell, with the cell's mean and covariance."""
-    if len(spans) <= _FEW_SPANS:
-        return spans
-    coordinates = np.log([spans.left, spans.right - spans.left])
-    cell = _cells(spans, detail, tolerance, breaks)
-    crowded = np.bincount(cell)[cell] > 4
-    if not crowded.any():
-        return spans
-    cell = np.unique(cell[crowded], return_inverse=True)[1]
-    counts, points = spans.counts[crowded], coordinates[:, crowded]
-    total = np.bincount(cell, counts)
-    mean = np.array([np.bincount(cell, counts * row) for row in points]) / total
-    apart = points - mean[:, cell]
-    moments = [[np.bincount(cell, counts * a * b) / total for a in apart] for b in apart]
-    variances, axes = np.linalg.eigh(np.transpose(moments))
-    arms = np.transpose(axes * np.sqrt(2 * np.maximum(variances, 0))[:, None, :], (1, 2, 0))
-    left, width = np.exp(mean[:, None, :] + np.concatenate([arms, -arms], axis=1)).reshape(2, -1)
-    left = np.clip(left, spans.left.min(), spans.left.max())
-    right = np.minimum(left + width, spans.right.max())
-    return _joined([spans[~crowded], Spans(left, right, np.tile(total / 4, 4))])
+    def spans(self, spans: Spans, lower: float, upper: float) -> tuple[Spans, float]:
+        """Nodes for intervals or windows within [lower, upper], and the constant that they omit.
 
+        One that runs to `lower` or to `upper` has one free end, which is compressed as a value is.
+        """
+        if len(spans) <= _NODES_PER_CELL:
+            return spans, 0.0
+        reaches_upper = spans.right == upper
+        reaches_lower = (spans.left == lower) & ~reaches_upper
 
-def _slim_nodes(
-    spans: Spans, detail: Detail, tolerance: float, breaks: Floats
-) -> tuple[Spans, Spans]:
-    """Nodes for the intervals that are no wider than a component, and the other intervals.
+        left, counts = self.nodes(spans.left[reaches_upper], spans.counts[reaches_upper])
+        to_upper = Spans(left, np.full(left.size, upper), counts)
+        right, counts = self.nodes(spans.right[reaches_lower], spans.counts[reaches_lower])
+        from_lower = Spans(np.full(right.size, lower), right, counts)
+        slim_nodes, wide = self._slim_nodes(spans[~reaches_upper & ~reaches_lower])
 
-    The log mass of such an interval is its log width, plus a smooth function of its middle, plus
-    one that is in proportion to its squared width. So each node takes the mean of those squares.
-    """
-    middle, width = (spans.left + spans.right) / 2, spans.right - spans.left
-    relative = width / detail.deviation(spans.left)
-    sides = np.searchsorted(breaks, [spans.left, spans.right])
-    slim = (relative < 1.2 * tolerance**0.125) & (sides[0] == sides[1])
-    if np.count_nonzero(slim) <= _FEW_SPANS:
-        return spans[:0], spans
-    rows = np.flatnonzero(slim)[np.argsort(middle[slim], kind="stable")]
-    counts = spans.counts[rows]
-    nodes, weights = gauss_nodes(middle[rows], counts, detail, tolerance, breaks)
-    running = [
-        np.r_[0.0, np.cumsum(c)] for c in (weights, counts, counts * (width / middle)[rows] ** 2)
-    ]
-    half = nodes * np.sqrt(np.maximum(np.diff(np.interp(*running)) / weights, 1e-20)) / 2
-    # A node stays between the same breaks as its intervals, and within their range.
-    walls = np.r_[spans.left.min(), breaks, spans.right.max()]
-    side = np.searchsorted(breaks, nodes)
-    room = np.minimum(
-        nodes - np.maximum(walls[side], walls[0]), np.minimum(walls[side + 1], walls[-1]) - nodes
-    )
-    half = np.minimum(half, room)
-    return Spans(nodes - half, nodes + half, weights), spans[~slim]
+        nodes = Spans.joined(to_upper, from_lower, slim_nodes, self._wide_nodes(wide))
+        # A log mass is the log width, which no parameter affects, plus something smooth.
+        return nodes, spans.log_widths() - nodes.log_widths()
 
+    def _cross_no_break(self, spans: Spans) -> Flags:
+        return np.searchsorted(self.breaks, spans.left) == np.searchsorted(self.breaks, spans.right)
 
-def _joined(parts: list[Spans]) -> Spans:
-    columns = ("left", "right", "counts")
-    return Spans(*(np.concatenate([getattr(part, name) for part in parts]) for name in columns))
+    def _slim_nodes(self, spans: Spans) -> tuple[Spans, Spans]:
+        """Nodes for the intervals that are no wider than a component, and the other intervals.
 
+        The log mass of such an interval is its log width, plus a smooth function of its middle,
+        plus one in proportion to its squared width. So each node takes the mean of those squares.
+        """
+        middle = (spans.left + spans.right) / 2
+        width = spans.right - spans.left
+        in_deviations = width / self.detail.deviation(spans.left)
+        slim = in_deviations < _SLIM_WIDTH * self.tolerance**_WIDTH_POWER
+        slim &= self._cross_no_break(spans)
+        if np.count_nonzero(slim) <= _FEW_SPANS:
+            return spans[:0], spans
+        rows = np.flatnonzero(slim)[np.argsort(middle[slim], kind="stable")]
+        counts = spans.counts[rows]
+        nodes, weights = self.nodes(middle[rows], counts)
 
-def _log_widths(spans: Spans) -> float:
-    finite = spans[spans.right < np.inf]
-    return float(finite.counts @ np.log(finite.right - finite.left))
-
-
-def _compress_spans(
-    spans: Spans, merged: MergedRows, detail: Detail, tolerance: float, breaks: Floats
-) -> tuple[Spans, float]:
-    if len(spans) <= 4:
-        return spans, 0.0
-    open_above = spans.right == merged.upper
-    open_below = (spans.left == merged.lower) & ~open_above
-    above, below = spans[open_above], spans[open_below]
-    left, above_counts = gauss_nodes(above.left, above.counts, detail, tolerance, breaks)
-    right, below_counts = gauss_nodes(below.right, below.counts, detail, tolerance, breaks)
-    slim, wide = _slim_nodes(spans[~open_above & ~open_below], detail, tolerance, breaks)
-    nodes = _joined(
-        [
-            Spans(left, np.full(left.size, merged.upper), above_counts),
-            Spans(np.full(right.size, merged.lower), right, below_counts),
-            slim,
-            _sigma_points(wide, detail, tolerance, breaks),
-        ]
-    )
-    # A log mass is the log width, which no parameter affects, plus something smooth.
-    return nodes, _log_widths(spans) - _log_widths(nodes)
-
-
-def compress(
-    merged: MergedRows, detail: Detail, tolerance: float = SEARCH, breaks: Floats = _NO_BREAKS
-) -> tuple[MergedRows, float]:
-    """A few rows that serve this much detail, and a constant to add to its loglik.
-
-    `breaks` are the sorted amounts at which the density may jump.
-    """
-    values, counts = gauss_nodes(merged.values, merged.counts, detail, tolerance, breaks)
-    intervals, offset = merged.intervals, 0.0
-    if len(intervals):
-        width = intervals.right - intervals.left
-        scale = detail.deviation(intervals.left)
-        narrow = width < 0.02 * tolerance**0.25 * scale
-        narrow &= np.searchsorted(breaks, intervals.left) == np.searchsorted(
-            breaks, intervals.right
+        # In order, each node takes as many of the losses as its weight, and their squared widths.
+        squares = counts * (width / middle)[rows] ** 2
+        squares_so_far = np.interp(
+            running_totals(weights), running_totals(counts), running_totals(squares)
         )
-        if narrow.any():
-            # The mass of so narrow an interval is its width times the density in its middle.
-            middle = (intervals.left + width / 2)[narrow]
-            order = np.argsort(middle)
-            more = gauss_nodes(
-                middle[order], intervals.counts[narrow][order], detail, tolerance, breaks
-            )
-            values, counts = np.append(values, more[0]), np.append(counts, more[1])
-            intervals, offset = intervals[~narrow], _log_widths(intervals[narrow])
-    intervals, gained = _compress_spans(intervals, merged, detail, tolerance, breaks)
-    windows, lost = _compress_spans(merged.windows, merged, detail, tolerance, breaks)
-    small = replace(merged, values=values, counts=counts, intervals=intervals, windows=windows)
-    return small, offset + gained - lost
+        mean_square = np.maximum(np.diff(squares_so_far) / weights, _LEAST_SQUARED_WIDTH)
+        half_width = nodes * np.sqrt(mean_square) / 2
+        half_width = np.minimum(half_width, self._room_around(nodes, spans))
+        return Spans(nodes - half_width, nodes + half_width, weights), spans[~slim]
+
+    def _room_around(self, nodes: Floats, spans: Spans) -> Floats:
+        """How far each node may extend before it meets a break, or leaves the intervals' range."""
+        lowest = spans.left.min()
+        highest = spans.right.max()
+        walls = np.concatenate([[lowest], self.breaks, [highest]])
+        breaks_below = np.searchsorted(self.breaks, nodes)
+        wall_below = np.maximum(walls[breaks_below], lowest)
+        wall_above = np.minimum(walls[breaks_below + 1], highest)
+        return np.minimum(nodes - wall_below, wall_above - nodes)
+
+    def _wide_nodes(self, spans: Spans) -> Spans:
+        """Intervals with two free ends: four in each cell, with the cell's mean and covariance."""
+        if len(spans) <= _FEW_SPANS:
+            return spans
+        coordinates = np.log([spans.left, spans.right - spans.left])
+        cell_of_span = self._cells(spans)
+        crowded = np.bincount(cell_of_span)[cell_of_span] > _NODES_PER_CELL
+        if not crowded.any():
+            return spans
+        _, cell_of_point = np.unique(cell_of_span[crowded], return_inverse=True)
+        points, counts = _sigma_points(
+            coordinates[:, crowded], spans.counts[crowded], cell_of_point
+        )
+        left, width = np.exp(points)
+        left = np.clip(left, spans.left.min(), spans.left.max())
+        right = np.minimum(left + width, spans.right.max())
+        return Spans.joined(spans[~crowded], Spans(left, right, counts))
+
+    def _cells(self, spans: Spans) -> Ints:
+        """A number for each interval, shared by those with both ends within a step of each other.
+
+        If that leaves too many cells the step grows, but only for intervals far wider than it. A
+        cell wider than its intervals would clump them, and a fit could put a spike on each clump.
+        """
+        ends = np.array([spans.left, spans.right])
+        warped = self.detail.warp(ends)
+        left_stretch, right_stretch = np.searchsorted(self.breaks, ends)  # between which breaks
+        stretches = self.breaks.size + 1
+        finest_step = _CELL_WIDTH * self.tolerance**_WIDTH_POWER
+        budget = _CELL_BUDGET / math.sqrt(self.tolerance)
+        width_in_steps = (warped[1] - warped[0]) / finest_step + _LEAST_STEPS
+        size_class = np.floor(np.maximum(np.log2(width_in_steps), _LEAST_SIZE_CLASS))
+
+        useful_doublings = max(int(size_class.max()) - _SIZE_MARGIN, 0)
+        for most_doublings in range(useful_doublings + 1):
+            doublings = np.maximum(np.minimum(size_class - _SIZE_MARGIN, most_doublings), 0)
+            left_step, right_step = np.floor(warped / (finest_step * 2.0**doublings))
+            # Very narrow intervals differ in the log width far more than in their ends.
+            kind = np.where(size_class < 0, size_class, doublings) - _LEAST_SIZE_CLASS
+            # Intervals share a cell if they agree in all five numbers, packed here into two.
+            left_key = left_step * stretches + left_stretch
+            right_key = right_step * _SIZE_CLASSES * stretches + (kind * stretches + right_stretch)
+            _, _, cell_of_span = distinct_pairs(left_key, right_key)
+            if cell_of_span.max() < budget:
+                break
+        return cell_of_span
+
+
+def _sigma_points(points: Floats, counts: Floats, cell_of_point: Ints) -> tuple[Floats, Floats]:
+    """Four points for each cell that have its mean and covariance, and their equal counts.
+
+    They lie on both sides of the mean, along the two principal axes. `points` has shape (2, n), and
+    the points that are returned have shape (2, 4 * cells).
+    """
+
+    def cell_sums(weights: Floats) -> Floats:
+        return np.asarray(np.bincount(cell_of_point, weights), np.float64)
+
+    totals = cell_sums(counts)
+    mean = np.array([cell_sums(counts * coordinate) for coordinate in points]) / totals
+    centred = points - mean[:, cell_of_point]
+    covariance = [
+        [cell_sums(counts * one * other) / totals for one in centred] for other in centred
+    ]
+    variances, axes = np.linalg.eigh(np.transpose(covariance))
+    arm_lengths = np.sqrt(2 * np.maximum(variances, 0))
+    arms = np.transpose(axes * arm_lengths[:, None, :], (1, 2, 0))  # coordinate, axis, cell
+    sigma_points = mean[:, None, :] + np.concatenate([arms, -arms], axis=1)
+    return sigma_points.reshape(2, -1), np.tile(totals / _NODES_PER_CELL, _NODES_PER_CELL)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, stats
 
-from erlmix_dist._data.observations import rowwise_logliks
+from erlmix_dist._data.logliks import rowwise_logliks
 from erlmix_dist._regression.fitting import Solution
 from erlmix_dist._regression.predictor import Predictor, in_batches
 from erlmix_dist._regression.rows import Rows

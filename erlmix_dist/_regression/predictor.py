@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from erlmix_dist._data.observations import Observations, restore, rowwise_loglik
+from erlmix_dist._data.logliks import rowwise_loglik
+from erlmix_dist._data.observations import Observations, restore
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.windows import in_windows

@@ -15,7 +15,9 @@ from pymc.util import check_dist_not_registered
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from erlmix_dist._data.observations import Losses, as_observations, compact, refuse_zeros
+from erlmix_dist._data.columns import compact
+from erlmix_dist._data.logliks import refuse_zeros
+from erlmix_dist._data.observations import Losses, as_observations
 from erlmix_dist._model.logs import log
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto

@@ -15,7 +15,8 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from erlmix_dist._data.observations import Losses, pointwise_loglik
+from erlmix_dist._data.logliks import pointwise_loglik
+from erlmix_dist._data.observations import Losses
 from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.windows import in_windows
