@@ -15,9 +15,9 @@ from erlmix_dist import diagnostics, em, risk
 from erlmix_dist._data.observations import merged_rows
 from erlmix_dist.em._engine.candidate import Candidate
 from erlmix_dist.em._engine.optimiser import Optimiser
-from erlmix_dist.em._search.ladder import Search
 from erlmix_dist.em._search.objective import Objective
 from erlmix_dist.em._search.rounding import Rounding
+from erlmix_dist.em._search.scale_halving import Search
 
 # One setting for every data set, since choosing them by hand for each would use the held-out rows.
 METHODS = {
@@ -104,7 +104,7 @@ def stepwise(data):
 
     search, scores = Search(optimiser, objective), {"plain iSCAD, stages 1 to 200": plain(200)}
     scores["+ the best of many scales"] = min(plain(round(12.5 * 2**k)) for k in range(8))
-    search.climb_down()
+    search.halve_scales()
     scores["+ real stages, Newton steps and merges"] = rounded(search)
     search.refine()
     scores["+ splits and other merges"] = rounded(search)

@@ -20,21 +20,23 @@ class Candidate:
     The weights are truncated weights. In a splice they sum to the odds of body against tail.
     """
 
-    log_weights: Floats
+    log_weights: Floats  # (order,), as are the other arrays
     stages: Floats
-    scales: Floats
+    scales: Floats  # in the losses' units
+    # The optimisers fill in the rest.
     loglik: float = -math.inf
     converged: bool = False
-    members: Floats = field(default_factory=lambda: np.empty(0))  # expected rows in each component
+    members: Floats = field(default_factory=lambda: np.empty(0))  # the expected losses in each
     penalty: float = 0.0  # for narrow components, where scales are separate
 
     @classmethod
     def common(cls, log_weights: Floats, stages: Floats, theta: float) -> Candidate:
-        """With one scale for all its components."""
+        """Return a candidate with one scale for all its components."""
         return cls(log_weights, stages, np.full(stages.size, theta, np.float64))
 
     @property
     def order(self) -> int:
+        """The number of components."""
         return self.stages.size
 
     @property
@@ -44,45 +46,57 @@ class Candidate:
 
     @property
     def merit(self) -> float:
-        """What the optimisers maximise."""
+        """What the optimisers maximise: the log-likelihood, less the penalty."""
         return self.loglik - self.penalty
 
     @property
     def shares(self) -> Floats:
+        """The weights, scaled to sum to 1. Shape (order,)."""
         return np.exp(normalise(self.log_weights))
 
     def components(self) -> Components:
-        """A copy for the kernels, which work in place."""
+        """Return a copy for the kernels, which work in place."""
         return Components(self.log_weights.copy(), self.stages.copy(), self.scales.copy())
 
     def only(self, kept: Numbers) -> Candidate:
-        """Some of the components, not yet refitted."""
+        """Return the components that `kept` indexes, not yet refitted."""
         return Candidate(self.log_weights[kept], self.stages[kept], self.scales[kept])
 
     def replacing(self, run: slice, log_weights: Numbers, stages: Numbers) -> Candidate:
-        """With a run of components swapped for others at the common scale, not yet refitted."""
+        """Return a candidate with a run of components swapped for others, not yet refitted.
 
-        def spliced(old: Floats, new: Numbers) -> Floats:
+        The scale must be common.
+        """
+
+        def swapped(old: Floats, new: Numbers) -> Floats:
             return np.concatenate((old[: run.start], new, old[run.stop :]))
 
         return Candidate.common(
-            spliced(self.log_weights, log_weights), spliced(self.stages, stages), self.theta
+            swapped(self.log_weights, log_weights), swapped(self.stages, stages), self.theta
         )
 
     def joined(self, log_weights: Numbers, stages: Numbers, scales: Numbers) -> Candidate:
-        """With more components, not yet refitted."""
-        pairs = ((self.log_weights, log_weights), (self.stages, stages), (self.scales, scales))
-        log_weights, stages, scales = (np.append(*pair) for pair in pairs)
-        return Candidate(log_weights, stages, scales)
+        """Return a candidate with these components added at the end, not yet refitted."""
+        return Candidate(
+            np.append(self.log_weights, log_weights),
+            np.append(self.stages, stages),
+            np.append(self.scales, scales),
+        )
 
     def in_order(self) -> Candidate:
-        """With the means ascending."""
+        """Return the same fitted candidate, with its components' means ascending."""
         means = self.stages * self.scales
         if (means[1:] >= means[:-1]).all():
             return self
-        rank = means.argsort()
-        fields = ("log_weights", "stages", "scales", "members")
-        return replace(self, **{name: getattr(self, name)[rank] for name in fields})
+        ascending = means.argsort()
+        return replace(
+            self,
+            log_weights=self.log_weights[ascending],
+            stages=self.stages[ascending],
+            scales=self.scales[ascending],
+            members=self.members[ascending],
+        )
 
     def model(self, lower: float, upper: float) -> LossModel:
+        """Return the mixture as a model of one draw, truncated to these amounts."""
         return LossModel.build(normalise(self.log_weights), self.stages, self.scales, lower, upper)

@@ -4,179 +4,170 @@ import math
 
 import numpy as np
 
-from erlmix_dist._kernels.gamma import log_add, log_mass
+from erlmix_dist._kernels.gamma import log_mass
 from erlmix_dist._support.jit import inner, jit
-from erlmix_dist._support.types import Floats
-from erlmix_dist.em._engine.records import (
-    Components,
-    Nodes,
-    Responsibilities,
-    has_tail,
-    new_responsibilities,
-    row_counts,
-)
+from erlmix_dist.em._engine.records import Components, Nodes, Responsibilities, new_responsibilities
 
-NEGLIGIBLE = -32.0  # a log share of a row below this cannot be seen in the sum
+_NEGLIGIBLE = -32.0  # a log share of a row below this cannot be seen in the sum
+
+# On the axis sqrt(x / scale), a gamma is centred on sqrt(stage), and its mass beyond a distance d
+# is at most about exp(-d ** 2). So a span that reaches this far each way holds nearly all of it.
+_FAR_BELOW = 4.2
+_FAR_ABOVE = 5.0
 
 
 @inner()
 def span_log_mass(stage: float, start: float, width: float) -> float:
-    """`log_mass`, at once where the span holds the whole component."""
-    root = math.sqrt(stage)
-    if (start == 0 or math.sqrt(start) < root - 4.2) and math.sqrt(start + width) > root + 5:
+    """Return `log_mass`, but at once where the span holds all of the component.
+
+    `start` and `width` are in units of the component's scale.
+    """
+    centre = math.sqrt(stage)
+    starts_far_below = start == 0 or math.sqrt(start) < centre - _FAR_BELOW
+    if starts_far_below and math.sqrt(start + width) > centre + _FAR_ABOVE:
         return 0.0
     return log_mass(stage, start, width)
 
 
 @inner(allocates=True)
 def log_likelihood(nodes: Nodes, components: Components, rows: Responsibilities) -> float:
-    """The log-likelihood, without the nodes' offset. It fills `rows`."""
-    points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
-    share, firsts, stops, logliks, window = rows
-    order, unit, log_unit = stages.size, scales[0], math.log(scales[0])
-    constants, rates, roots, bounds = (
-        np.empty(order),
-        np.empty(order),
-        np.empty(order),
-        np.empty(order),
-    )
-    for j in range(order):
-        window[j] = span_log_mass(stages[j], nodes.lower / scales[j], nodes.width / scales[j])
-        constants[j] = log_weights[j] - window[j] - math.lgamma(stages[j]) - log_unit
-        rates[j], roots[j] = unit / scales[j], math.sqrt(stages[j])
-        if rates[j] != 1:
-            constants[j] += stages[j] * math.log(rates[j])
-    result = 0.0
-    for i in range(points.size + spans.size):
-        top = log_tail = -math.inf
-        if i < points.size:
-            point = points[i]
-            z, log_z, count = point.amount / unit, point.log_amount - log_unit, point.count
-            for j in range(order):
-                term = constants[j] + (stages[j] - 1) * log_z - z * rates[j]
-                share[i, j] = term
-                top = term if term > top else top
-        else:
-            span = spans[i - points.size]
-            count = span.count
-            top = log_tail = math.log(span.tail_share)
-            widest = span.left == nodes.lower and span.width == nodes.width
-            # A tail of a gamma is at most exp(-d ** 2), at a distance d in sqrt(x / scale). So with
-            # the likeliest component first, those that are far away need no incomplete gamma.
-            near = 0
-            for j in range(order):
-                low, high = (
-                    math.sqrt(span.left / scales[j]),
-                    math.sqrt((span.left + span.width) / scales[j]),
-                )
-                bounds[j] = (
-                    log_weights[j] - window[j] - max(low - roots[j], roots[j] - high, 0.0) ** 2
-                )
-                near = j if bounds[j] > bounds[near] else near
-            for k in range(order):
-                j = near if k == 0 else (k if k > near else k - 1)
-                term = log_weights[j]
-                if not widest and bounds[j] < top + NEGLIGIBLE:
-                    term = -math.inf
-                elif not widest:
-                    start, width = span.left / scales[j], span.width / scales[j]
-                    term += span_log_mass(stages[j], start, width) - window[j]
-                share[i, j] = term
-                top = term if term > top else top
-        first, stop = 0, order
-        while first < stop and share[i, first] < top + NEGLIGIBLE:
-            first += 1
-        while first < stop and share[i, stop - 1] < top + NEGLIGIBLE:
-            stop -= 1
-        total = math.exp(log_tail - top) if log_tail > -math.inf else 0.0
-        for j in range(first, stop):
-            share[i, j] = math.exp(share[i, j] - top)
-            total += share[i, j]
-        inverse = 1 / total
-        for j in range(first, stop):
-            share[i, j] *= inverse
-        firsts[i], stops[i], logliks[i] = first, stop, top + math.log(total)
-        result += count * logliks[i]
-    return result
+    """Return the log-likelihood, without the nodes' offset, and fill `rows`.
+
+    The mixture's optimisers all climb this sum. `MergedRows.loglik` is the one for a finished
+    model: it takes any model and many draws, but it is not compiled and leaves no responsibilities.
+    """
+    _, stages, scales = components
+    for j in range(stages.size):
+        start = nodes.lower / scales[j]
+        width = nodes.width / scales[j]
+        rows.log_window_mass[j] = span_log_mass(stages[j], start, width)
+    # These two put the log terms in `rows.share`, and each row's largest in `rows.loglik`.
+    _fill_point_terms(nodes, components, rows)
+    _fill_span_terms(nodes, components, rows)
+    return _sum_terms(nodes, stages.size, rows)
 
 
 @jit
 def loglik_of(nodes: Nodes, components: Components) -> float:
-    """`log_likelihood`, for Python to call."""
+    """Return `log_likelihood`, for Python to call."""
     return log_likelihood(nodes, components, new_responsibilities(nodes, components.stages.size))
 
 
-@jit
-def merge_losses(nodes: Nodes, components: Components) -> tuple[Floats, Floats, Floats]:
-    """For each two neighbours with one scale: the log-likelihood that merging them loses, and the
-    log weight and the stage of what they become."""
-    points, spans, (log_weights, stages, scales) = nodes.points, nodes.spans, components
-    theta, log_theta, pairs = scales[0], math.log(scales[0]), stages.size - 1
-    rows = new_responsibilities(nodes, stages.size)
-    log_likelihood(nodes, components, rows)
-    share, firsts, stops, logliks, _ = rows
-    losses, new_log_weights, new_stages = np.zeros(pairs), np.empty(pairs), np.empty(pairs)
-    for j in range(pairs):
-        log_weight = log_add(log_weights[j], log_weights[j + 1])
-        stage = stages[j] + (stages[j + 1] - stages[j]) * math.exp(log_weights[j + 1] - log_weight)
-        log_factor = log_weight - log_mass(stage, nodes.lower / theta, nodes.width / theta)
-        constant = log_factor - math.lgamma(stage) - log_theta
-        new_log_weights[j], new_stages[j] = log_weight, stage
-        for i in range(points.size + spans.size):
-            held = 0.0
-            for k in range(max(j, firsts[i]), min(j + 2, stops[i])):
-                held += share[i, k]
-            if held < 1e-7:
-                continue
-            if i < points.size:
-                point = points[i]
-                count = point.count
-                term = (
-                    constant + (stage - 1) * (point.log_amount - log_theta) - point.amount / theta
-                )
-            else:
-                span = spans[i - points.size]
-                count = span.count
-                term = log_factor + span_log_mass(stage, span.left / theta, span.width / theta)
-            rest = math.log(1 - held) if held < 1 - 1e-13 else -math.inf
-            losses[j] -= count * log_add(rest, term - logliks[i])
-    return losses, new_log_weights, new_stages
+@inner(allocates=True)
+def _fill_point_terms(nodes: Nodes, components: Components, rows: Responsibilities) -> None:
+    """The log terms of the exact losses. Amounts are measured in units of the first scale."""
+    log_weights, stages, scales = components
+    order = stages.size
+    unit = scales[0]
+    log_unit = math.log(unit)
+    constants = np.empty(order)
+    rates = np.empty(order)
+    for j in range(order):
+        constants[j] = log_weights[j] - rows.log_window_mass[j] - math.lgamma(stages[j]) - log_unit
+        rates[j] = unit / scales[j]
+        if rates[j] != 1:
+            constants[j] += stages[j] * math.log(rates[j])
+
+    log_terms = rows.share
+    for i in range(nodes.points.size):
+        amount = nodes.points[i].amount / unit
+        log_amount = nodes.points[i].log_amount - log_unit
+        largest = -math.inf
+        for j in range(order):
+            log_term = constants[j] + (stages[j] - 1) * log_amount - amount * rates[j]
+            log_terms[i, j] = log_term
+            if log_term > largest:
+                largest = log_term
+        rows.loglik[i] = largest
 
 
-@jit
-def insertion_gains(
-    nodes: Nodes, components: Components, new_stages: Floats, new_scales: Floats
-) -> tuple[Floats, Floats]:
-    """For each new component, about how much log-likelihood it adds, and with what weight."""
-    points, spans, counts = nodes.points, nodes.spans, row_counts(nodes)
-    rows = new_responsibilities(nodes, components.stages.size)
-    log_likelihood(nodes, components, rows)
-    logliks, whole, n = rows.loglik, 1.0 if has_tail(nodes) else 0.0, 0.0
-    for log_weight in components.log_weights:
-        whole += math.exp(log_weight)
-    for count in counts:
-        n += max(count, 0.0)
-    gains, weights = np.zeros(new_stages.size), np.empty(new_stages.size)
-    ratio = np.empty(counts.size)  # of the new component to the mixture, in each row
-    for k in range(new_stages.size):
-        stage, scale = new_stages[k], new_scales[k]
-        log_factor = math.log(whole) - span_log_mass(
-            stage, nodes.lower / scale, nodes.width / scale
-        )
-        constant = log_factor - math.lgamma(stage) - stage * math.log(scale)
-        slope = curvature = 0.0
-        for i in range(counts.size):
-            if i < points.size:
-                term = constant + (stage - 1) * points[i].log_amount - points[i].amount / scale
+@inner(allocates=True)
+def _fill_span_terms(nodes: Nodes, components: Components, rows: Responsibilities) -> None:
+    """The log terms of the intervals and the windows.
+
+    Each costs an incomplete gamma function. So the likeliest component goes first, and those whose
+    upper bounds are negligible beside it are skipped.
+    """
+    log_weights, stages, scales = components
+    order = stages.size
+    log_terms = rows.share
+    bounds = np.empty(order)
+    for k in range(nodes.spans.size):
+        span = nodes.spans[k]
+        i = nodes.points.size + k
+        likeliest = 0
+        for j in range(order):
+            distance = _distance_to_span(stages[j], scales[j], span.left, span.width)
+            bounds[j] = log_weights[j] - rows.log_window_mass[j] - distance**2
+            if bounds[j] > bounds[likeliest]:
+                likeliest = j
+
+        is_widest_window = span.left == nodes.lower and span.width == nodes.width
+        largest = math.log(span.tail_share)
+        for turn in range(order):
+            j = _component_in_turn(turn, likeliest)
+            if is_widest_window:
+                log_term = log_weights[j]
+            elif bounds[j] < largest + _NEGLIGIBLE:
+                log_term = -math.inf
             else:
-                span = spans[i - points.size]
-                term = log_factor + span_log_mass(stage, span.left / scale, span.width / scale)
-            ratio[i] = math.exp(min(term - logliks[i], 200.0)) if term > logliks[i] - 20 else 0.0
-            slope += counts[i] * ratio[i]
-            curvature += max(counts[i], 0.0) * (ratio[i] - 1) ** 2
-        share = min(max(slope / curvature, 1 / n), 0.5)  # one Newton step, and a row at least
-        weights[k] = share * whole
-        for i in range(counts.size):
-            if ratio[i] > 0:
-                gains[k] += counts[i] * math.log1p(share * ratio[i])
-    return gains, weights
+                log_inside = span_log_mass(stages[j], span.left / scales[j], span.width / scales[j])
+                log_term = log_weights[j] + (log_inside - rows.log_window_mass[j])
+            log_terms[i, j] = log_term
+            if log_term > largest:
+                largest = log_term
+        rows.loglik[i] = largest
+
+
+@inner()
+def _distance_to_span(stage: float, scale: float, left: float, width: float) -> float:
+    """From a component's centre, in sqrt(x / scale). Its log mass there is below -distance ** 2."""
+    centre = math.sqrt(stage)
+    low = math.sqrt(left / scale)
+    high = math.sqrt((left + width) / scale)
+    return max(low - centre, centre - high, 0.0)
+
+
+@inner()
+def _component_in_turn(turn: int, likeliest: int) -> int:
+    """The likeliest component on turn 0, and then the others in order."""
+    if turn == 0:
+        return likeliest
+    if turn <= likeliest:
+        return turn - 1
+    return turn
+
+
+@inner()
+def _sum_terms(nodes: Nodes, order: int, rows: Responsibilities) -> float:
+    """Turn each row's log terms into responsibilities, in place. Returns the log-likelihood."""
+    share = rows.share
+    loglik = 0.0
+    for i in range(rows.loglik.size):
+        largest = rows.loglik[i]
+        first = 0
+        while first < order and share[i, first] < largest + _NEGLIGIBLE:
+            first += 1
+        stop = order
+        while first < stop and share[i, stop - 1] < largest + _NEGLIGIBLE:
+            stop -= 1
+        rows.first[i] = first
+        rows.stop[i] = stop
+
+        total = 0.0  # of the terms, over the largest
+        if i < nodes.points.size:
+            count = nodes.points[i].count
+        else:
+            span = nodes.spans[i - nodes.points.size]
+            count = span.count
+            if span.tail_share > 0:
+                total = math.exp(math.log(span.tail_share) - largest)
+        for j in range(first, stop):
+            share[i, j] = math.exp(share[i, j] - largest)
+            total += share[i, j]
+        inverse = 1 / total
+        for j in range(first, stop):
+            share[i, j] *= inverse
+        rows.loglik[i] = largest + math.log(total)
+        loglik += count * rows.loglik[i]
+    return loglik

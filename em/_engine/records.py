@@ -1,8 +1,12 @@
 """What the compiled kernels take.
 
-A log-likelihood is a sum over exact values and intervals, minus a sum over windows. So a window is
-a span with a negative count, and one loop serves every kind of data. "Rows" are the points and then
-the spans.
+A *point* is an exact loss. A *span* is a range of amounts: an interval that holds a censored or
+banded loss, or a *window*, outside which truncation would have hidden a loss. A log-likelihood is a
+sum over points and intervals, minus a sum over windows. So a window is a span with a negative
+count, and one loop serves every kind of data. *Rows* are the points and then the spans.
+
+A row's likelihood is a sum with one *term* for each component: its weight, times its density at the
+point or its mass in the span.
 """
 
 import math
@@ -15,17 +19,17 @@ from erlmix_dist._support.types import Floats, Ints, Records
 
 POINT = record_type("amount", "log_amount", "count")
 # `width` stops at a splice's threshold, and `right` does not. `tail_share` is the tail's mass in
-# the span, on a scale where the whole tail weighs 1. It is 0 for a plain mixture.
+# the span, on a scale where the tail weighs 1. It is 0 for a mixture with no tail.
 SPAN = record_type("left", "width", "count", "right", "tail_share")
 
 
 class Nodes(NamedTuple):
-    """Compressed data."""
+    """Compressed data: a few weighted rows with almost the same likelihood as all of them."""
 
     points: Records
     spans: Records
-    lower: float  # the widest window starts here
-    width: float
+    lower: float  # where the widest window starts
+    width: float  # of the widest window, up to a splice's threshold
     offset: float  # the constant that their log-likelihood lacks
 
 
@@ -56,30 +60,40 @@ class Limits(NamedTuple):
 
 
 class Responsibilities(NamedTuple):
-    """What `log_likelihood` leaves behind."""
+    """What `log_likelihood` leaves behind. A responsibility is a term's share of its row's sum."""
 
-    share: Floats  # each component's responsibility for each row
-    first: Ints  # the components with any share of a row are first:stop
-    stop: Ints
-    loglik: Floats  # of one loss in each row
-    window: Floats  # each component's log mass in the widest window
+    share: (
+        Floats  # (rows, order). In row i, only first[i]:stop[i] may be read: the rest count as 0.
+    )
+    first: Ints  # (rows,)
+    stop: Ints  # (rows,)
+    loglik: Floats  # (rows,), of one loss in each row
+    log_window_mass: Floats  # (order,), of each component in the widest window
 
 
 @inner(allocates=True)
 def new_responsibilities(nodes: Nodes, order: int) -> Responsibilities:
-    """Workspace for `log_likelihood`."""
+    """Return empty arrays for `log_likelihood` to fill, for up to `order` components."""
     rows = nodes.points.size + nodes.spans.size
-    first, stop = np.empty(rows, np.int64), np.empty(rows, np.int64)
-    return Responsibilities(np.empty((rows, order)), first, stop, np.empty(rows), np.empty(order))
+    return Responsibilities(
+        share=np.empty((rows, order)),
+        first=np.empty(rows, np.int64),
+        stop=np.empty(rows, np.int64),
+        loglik=np.empty(rows),
+        log_window_mass=np.empty(order),
+    )
 
 
 @inner(allocates=True)
 def row_counts(nodes: Nodes) -> Floats:
-    """The count of each row."""
-    points, spans = nodes.points, nodes.spans
+    """Return the number of losses in each row, shape (rows,). A window's is negative."""
+    points = nodes.points
+    spans = nodes.spans
     counts = np.empty(points.size + spans.size)
-    for i in range(counts.size):
-        counts[i] = points[i].count if i < points.size else spans[i - points.size].count
+    for i in range(points.size):
+        counts[i] = points[i].count
+    for i in range(spans.size):
+        counts[points.size + i] = spans[i].count
     return counts
 
 

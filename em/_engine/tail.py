@@ -5,45 +5,80 @@ Amounts here are excesses over the threshold.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 
 from erlmix_dist._kernels.gamma import log_add
 from erlmix_dist._kernels.gpd import gpd_log_density, gpd_log_mass
-from erlmix_dist._support.jit import jit, record_type
+from erlmix_dist._support.jit import inner, jit, record_type
 from erlmix_dist._support.types import Floats, Records
 
-# Below -1 the likelihood is unbounded. Above, only right truncation lets xi run away.
-XI_MIN, XI_MAX = -1.0, 50.0
+XI_MIN = -1.0  # below it the likelihood is unbounded
+XI_MAX = 50.0  # only right truncation lets xi run away upwards
 
 # An interval, or with a negative count a window. `body` is its mass below the threshold, on a scale
-# where the whole tail weighs 1.
+# where the tail weighs 1.
 TAIL_SPAN = record_type("start", "width", "count", "body")
+
+# A start must survive being lowered by this much in xi, and this share of sigma, or else its end
+# point is too near the largest excess. It then gets the xi below, which has no end point.
+_START_MARGIN = 0.01
+_SAFE_XI = 0.1
+
+# For Newton's method, in xi and log sigma.
+_DIFFERENCE = 1e-4  # the step of the central differences
+_MOST_STEPS = 40
+_TOLERANCE = 1e-8  # twice the gain in log-likelihood that is still in sight
+_SHORTEST_LENGTH = 1e-6  # as a share of a full step
+# Where the surface is not concave, the curvature's diagonal is raised until it is: by this multiple
+# of the negative eigenvalue, and this share of the diagonal's own size.
+_SHIFT_BY_EIGENVALUE = 1.5
+_SHIFT_BY_DIAGONAL = 0.1
+
+# For a maximum on or near a boundary.
+_NEARLY_UNIFORM = -0.97  # below this xi, the uniform tail (xi = -1) is tried before any search
+_JUST_BEYOND = 1 + 1e-9  # the uniform tail ends at this multiple of the largest excess
+_SIMPLEX_SIZE = 0.1
+_SIMPLEX_OPTIONS = {"xatol": 1e-6, "fatol": 1e-8, "maxiter": 1000}
+_LARGEST_LOG_GROWTH = 100  # of sigma, so that it cannot overflow
+
+_INFORMATION_DIFFERENCE = 1e-3  # the step of the central differences in `TailData.information`
+_LEAST_PARETO_LOG_XI = -20
+_PARETO_TOLERANCE = 1e-8  # in log xi
+_WORST_LOGLIK = -1e300  # stands for -inf, which SciPy's search cannot interpolate
 
 
 @jit
 def tail_loglik(
     values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
 ) -> float:
-    """The log-likelihood of a GPD that is truncated at `top`."""
+    """Return the log-likelihood of a GPD that is truncated at `top`, or -inf if it has none.
+
+    `log_likelihood` sums gammas with the tail fixed. This sums the tail with the gammas fixed: they
+    enter only as the `body` of each span.
+    """
     if not XI_MIN <= xi <= XI_MAX:
         return -math.inf
     sigma = math.exp(log_sigma)
-    inside = gpd_log_mass(xi, 0.0, top / sigma)
+    log_below_top = gpd_log_mass(xi, 0.0, top / sigma)
     total = 0.0
     for i in range(values.size):
-        total += counts[i] * (gpd_log_density(xi, values[i] / sigma) - log_sigma - inside)
+        total += counts[i] * (gpd_log_density(xi, values[i] / sigma) - log_sigma - log_below_top)
     for span in spans:
-        mass = gpd_log_mass(xi, span.start / sigma, span.width / sigma) - inside
-        total += span.count * log_add(mass, math.log(span.body))
-    return total if math.isfinite(total) else -math.inf
+        log_in_tail = gpd_log_mass(xi, span.start / sigma, span.width / sigma) - log_below_top
+        total += span.count * log_add(log_in_tail, math.log(span.body))
+    if not math.isfinite(total):
+        return -math.inf
+    return total
 
 
 @jit
 def _tail_logliks(
     values: Floats, counts: Floats, spans: Records, top: float, xis: Floats, log_sigmas: Floats
 ) -> Floats:
+    """`tail_loglik` at many points, in one call from Python."""
     logliks = np.empty(xis.size)
     for i in range(xis.size):
         logliks[i] = tail_loglik(values, counts, spans, top, xis[i], log_sigmas[i])
@@ -51,41 +86,99 @@ def _tail_logliks(
 
 
 @jit
+def tail_shares(excess: Floats, top: float, xi: float, sigma: float) -> Floats:
+    """Return the share of the tail that lies below each excess, in an array of the same shape."""
+    log_below_top = gpd_log_mass(xi, 0.0, top / sigma)
+    shares = np.empty(excess.size)
+    for i in range(excess.size):
+        shares[i] = math.exp(gpd_log_mass(xi, 0.0, excess[i] / sigma) - log_below_top)
+    return shares
+
+
+class _Quadratic(NamedTuple):
+    """The log-likelihood near a point: its value, gradient and curvature in xi and log sigma."""
+
+    loglik: float
+    by_xi: float
+    by_sigma: float
+    xi_xi: float  # these three are minus the second derivatives
+    sigma_sigma: float
+    xi_sigma: float
+
+
+@inner()
+def _quadratic(
+    values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
+) -> _Quadratic:
+    """By central differences, along each axis and along the diagonal."""
+    step = _DIFFERENCE
+    centre = tail_loglik(values, counts, spans, top, xi, log_sigma)
+    xi_up = tail_loglik(values, counts, spans, top, xi + step, log_sigma)
+    xi_down = tail_loglik(values, counts, spans, top, xi - step, log_sigma)
+    sigma_up = tail_loglik(values, counts, spans, top, xi, log_sigma + step)
+    sigma_down = tail_loglik(values, counts, spans, top, xi, log_sigma - step)
+    both_up = tail_loglik(values, counts, spans, top, xi + step, log_sigma + step)
+    both_down = tail_loglik(values, counts, spans, top, xi - step, log_sigma - step)
+    xi_xi = (2 * centre - xi_up - xi_down) / step**2
+    sigma_sigma = (2 * centre - sigma_up - sigma_down) / step**2
+    diagonal = (2 * centre - both_up - both_down) / step**2
+    return _Quadratic(
+        loglik=centre,
+        by_xi=(xi_up - xi_down) / (2 * step),
+        by_sigma=(sigma_up - sigma_down) / (2 * step),
+        xi_xi=xi_xi,
+        sigma_sigma=sigma_sigma,
+        xi_sigma=(diagonal - xi_xi - sigma_sigma) / 2,
+    )
+
+
+@inner()
+def _newton_step(near: _Quadratic) -> tuple[float, float, bool]:
+    """The steps in xi and log sigma, and whether the surface was concave with no shift."""
+    _, by_xi, by_sigma, xi_xi, sigma_sigma, xi_sigma = near
+    least_eigenvalue = (xi_xi + sigma_sigma) / 2 - math.hypot((xi_xi - sigma_sigma) / 2, xi_sigma)
+    shift = 0.0
+    if least_eigenvalue <= 0:
+        diagonal_size = abs(xi_xi) + abs(sigma_sigma)
+        shift = _SHIFT_BY_DIAGONAL * diagonal_size - _SHIFT_BY_EIGENVALUE * least_eigenvalue
+    xi_xi += shift
+    sigma_sigma += shift
+    determinant = xi_xi * sigma_sigma - xi_sigma * xi_sigma
+    xi_step = (sigma_sigma * by_xi - xi_sigma * by_sigma) / determinant
+    sigma_step = (xi_xi * by_sigma - xi_sigma * by_xi) / determinant
+    return xi_step, sigma_step, shift == 0
+
+
+@jit
 def _newton(
     values: Floats, counts: Floats, spans: Records, top: float, xi: float, log_sigma: float
 ) -> tuple[float, float, bool]:
-    """Newton's method with central differences. It gives up where the surface is not concave."""
-    h, f = 1e-4, np.empty((3, 3))
-    for _ in range(40):
-        for i in range(3):
-            for j in range(3):
-                if i + j != 2 or i == 1:
-                    x, s = xi + (i - 1) * h, log_sigma + (j - 1) * h
-                    f[i, j] = tail_loglik(values, counts, spans, top, x, s)
-        gx, gs = (f[2, 1] - f[0, 1]) / (2 * h), (f[1, 2] - f[1, 0]) / (2 * h)
-        xx = (2 * f[1, 1] - f[2, 1] - f[0, 1]) / h**2
-        ss = (2 * f[1, 1] - f[1, 2] - f[1, 0]) / h**2
-        xs = ((2 * f[1, 1] - f[2, 2] - f[0, 0]) / h**2 - xx - ss) / 2
-        if not math.isfinite(xx + ss + xs):
+    """Newton's method from this start. Returns xi, log sigma and whether they converged.
+
+    It gives up where the differences cross a boundary, or where no step gains. Unlike the mixture's
+    `newton`, it has two parameters, no bounds and no exact derivatives. It runs at every threshold
+    that is tried, and SciPy's minimisers take many times as long, so they only take over from it.
+    """
+    for _ in range(_MOST_STEPS):
+        near = _quadratic(values, counts, spans, top, xi, log_sigma)
+        if not math.isfinite(near.xi_xi + near.sigma_sigma + near.xi_sigma):
             break
-        least = (xx + ss) / 2 - math.hypot((xx - ss) / 2, xs)
-        shift = 0.0 if least > 0 else 0.1 * (abs(xx) + abs(ss)) - 1.5 * least
-        xx, ss = xx + shift, ss + shift
-        dx, ds = (
-            (ss * gx - xs * gs) / (xx * ss - xs * xs),
-            (xx * gs - xs * gx) / (xx * ss - xs * xs),
-        )
-        if shift == 0 and gx * dx + gs * ds < 1e-8:
-            return xi + dx, log_sigma + ds, True
-        length = min(1.0, 1 / max(abs(dx), abs(ds)))
-        while length > 1e-6:
-            x, s = xi + length * dx, log_sigma + length * ds
-            if tail_loglik(values, counts, spans, top, x, s) > f[1, 1]:
+        xi_step, sigma_step, is_concave = _newton_step(near)
+        if is_concave and near.by_xi * xi_step + near.by_sigma * sigma_step < _TOLERANCE:
+            return xi + xi_step, log_sigma + sigma_step, True
+
+        # Move neither by more than 1, and halve the step until it gains.
+        length = min(1.0, 1 / max(abs(xi_step), abs(sigma_step)))
+        while length > _SHORTEST_LENGTH:
+            trial_xi = xi + length * xi_step
+            trial_log_sigma = log_sigma + length * sigma_step
+            if tail_loglik(values, counts, spans, top, trial_xi, trial_log_sigma) > near.loglik:
                 break
             length /= 2
-        else:
+        else:  # no length gained
             break
-        xi, log_sigma = xi + length * dx, log_sigma + length * ds
+        xi += length * xi_step
+        log_sigma += length * sigma_step
     return xi, log_sigma, False
 
 
@@ -93,85 +186,101 @@ def _newton(
 class TailData:
     """The rows that bear on the tail."""
 
-    values: Floats
-    counts: Floats
-    spans: Records
-    top: float
+    values: Floats  # the exact excesses
+    counts: Floats  # the number of losses at each
+    spans: Records  # of type TAIL_SPAN
+    top: float  # the excess at which the tail is truncated, or inf
     largest: float  # the tail must reach beyond this
     typical: float  # roughly the median
 
     @property
-    def _arguments(self) -> tuple[Floats, Floats, Records, float]:
+    def _kernel_arguments(self) -> tuple[Floats, Floats, Records, float]:
         return self.values, self.counts, self.spans, self.top
 
     def loglik(self, xi: float, sigma: float) -> float:
+        """Return the log-likelihood. It is -inf if the GPD ends before the largest excess."""
         if xi * self.largest < -sigma:
             return -math.inf
-        return tail_loglik(*self._arguments, xi, math.log(sigma))
+        return tail_loglik(*self._kernel_arguments, xi, math.log(sigma))
 
     def logliks(self, xis: Floats, log_sigmas: Floats) -> Floats:
-        """At each of these pairs, which must all reach beyond the largest excess."""
-        return _tail_logliks(*self._arguments, xis, log_sigmas)
+        """Return the log-likelihood at each pair, shape (pairs,).
+
+        All of these GPDs must reach beyond the largest excess.
+        """
+        return _tail_logliks(*self._kernel_arguments, xis, log_sigmas)
 
     def fit_gpd(self, xi: float, sigma: float) -> tuple[float, float, bool]:
-        """xi, sigma and whether they converged, from this start."""
-        if not self.loglik(xi - 0.01, sigma * 0.99) > -math.inf:
-            xi = 0.1
-        new_xi, log_sigma, converged = _newton(*self._arguments, xi, math.log(sigma))
-        if self.loglik(new_xi, math.exp(log_sigma)) > -math.inf:
-            xi, sigma = new_xi, math.exp(log_sigma)
-            if converged:
-                return xi, sigma, True
-        # The maximum is on or near a boundary, where differences fail.
-        uniform = (XI_MIN, self.largest * (1 + 1e-9))
-        if xi < -0.97 and self.loglik(*uniform) >= self.loglik(xi, sigma):
-            return *uniform, True
-        found = minimize(
-            lambda at: -self.loglik(float(at[0]), sigma * math.exp(min(at[1], 100))),
-            [xi, 0.0],
-            method="Nelder-Mead",
-            options={
-                "xatol": 1e-6,
-                "fatol": 1e-8,
-                "maxiter": 1000,
-                "initial_simplex": [[xi, 0], [xi + (0.1 if xi < 1 else -0.1), 0], [xi, 0.1]],
-            },
-        )
-        if self.loglik(*uniform) > -found.fun:
-            return *uniform, True
-        return float(found.x[0]), sigma * math.exp(found.x[1]), bool(found.success)
+        """Maximise the likelihood from this start.
 
-    def information(self, xi: float, sigma: float) -> float:
-        """The curvature in xi, with sigma at its best. NaN on or near a boundary."""
-        h = 1e-3
+        Returns
+        -------
+        xi : float
+        sigma : float
+            In the losses' units.
+        converged : bool
+        """
+        if not self.loglik(xi - _START_MARGIN, sigma * (1 - _START_MARGIN)) > -math.inf:
+            xi = _SAFE_XI
+        new_xi, new_log_sigma, converged = _newton(*self._kernel_arguments, xi, math.log(sigma))
+        new_sigma = math.exp(new_log_sigma)
+        if not self.loglik(new_xi, new_sigma) > -math.inf:
+            return self._fit_near_boundary(xi, sigma)
+        if not converged:
+            return self._fit_near_boundary(new_xi, new_sigma)
+        return new_xi, new_sigma, True
 
-        def bend(by_xi: float, by_sigma: float) -> float:
-            ends = (self.loglik(xi + s * by_xi, sigma * math.exp(s * by_sigma)) for s in (-h, h))
-            return (2 * self.loglik(xi, sigma) - sum(ends)) / h**2
+    def _fit_near_boundary(self, xi: float, sigma: float) -> tuple[float, float, bool]:
+        """`fit_gpd` where differences fail: the better of a uniform tail and a simplex search."""
+        uniform_sigma = self.largest * _JUST_BEYOND
+        uniform_loglik = self.loglik(XI_MIN, uniform_sigma)
+        if xi < _NEARLY_UNIFORM and uniform_loglik >= self.loglik(xi, sigma):
+            return XI_MIN, uniform_sigma, True
 
-        in_xi, in_sigma = bend(1, 0), bend(0, 1)
-        mixed = (bend(1, 1) - in_xi - in_sigma) / 2
-        return in_xi - mixed * mixed / in_sigma if 0 < in_sigma < math.inf else math.nan
+        def cost(point: Floats) -> float:
+            trial_xi, log_growth = point
+            trial_sigma = sigma * math.exp(min(log_growth, _LARGEST_LOG_GROWTH))
+            return -self.loglik(float(trial_xi), trial_sigma)
+
+        other_xi = xi + _SIMPLEX_SIZE if xi < 1 else xi - _SIMPLEX_SIZE
+        simplex = [[xi, 0], [other_xi, 0], [xi, _SIMPLEX_SIZE]]
+        options = {**_SIMPLEX_OPTIONS, "initial_simplex": simplex}
+        found = minimize(cost, [xi, 0.0], method="Nelder-Mead", options=options)
+        if uniform_loglik > -found.fun:
+            return XI_MIN, uniform_sigma, True
+        best_xi, log_growth = found.x
+        return float(best_xi), sigma * math.exp(log_growth), bool(found.success)
 
     def fit_pareto(self, threshold: float) -> tuple[float, float, bool]:
-        """The same for a Pareto tail, which is the GPD with sigma = xi * threshold."""
+        """Return what `fit_gpd` does, for a Pareto tail: the GPD with sigma = xi * threshold."""
         if self.spans.size == 0 and self.top == np.inf:  # Hill's estimator
             xi = float(self.counts @ np.log1p(self.values / threshold) / self.counts.sum())
             if xi < XI_MAX:
                 return xi, xi * threshold, True
-        found = minimize_scalar(
-            lambda u: -max(self.loglik(math.exp(u), math.exp(u) * threshold), -1e300),
-            bounds=(-20, math.log(XI_MAX)),
-            method="bounded",
-            options={"xatol": 1e-8},
-        )
-        return math.exp(found.x), math.exp(found.x) * threshold, bool(found.success)
 
+        def cost(log_xi: float) -> float:
+            xi = math.exp(log_xi)
+            return -max(self.loglik(xi, xi * threshold), _WORST_LOGLIK)
 
-@jit
-def tail_shares(excess: Floats, top: float, xi: float, sigma: float) -> Floats:
-    """The share of the tail that lies within each excess."""
-    out, inside = np.empty(excess.size), gpd_log_mass(xi, 0.0, top / sigma)
-    for i in range(excess.size):
-        out[i] = math.exp(gpd_log_mass(xi, 0.0, excess[i] / sigma) - inside)
-    return out
+        bounds = (_LEAST_PARETO_LOG_XI, math.log(XI_MAX))
+        options = {"xatol": _PARETO_TOLERANCE}
+        found = minimize_scalar(cost, bounds=bounds, method="bounded", options=options)
+        xi = math.exp(found.x)
+        return xi, xi * threshold, bool(found.success)
+
+    def information(self, xi: float, sigma: float) -> float:
+        """Return the curvature in xi, with sigma at its best. It is NaN on or near a boundary."""
+        step = _INFORMATION_DIFFERENCE
+        centre = self.loglik(xi, sigma)
+
+        def curvature(xi_step: float, log_sigma_step: float) -> float:
+            below = self.loglik(xi - xi_step, sigma * math.exp(-log_sigma_step))
+            above = self.loglik(xi + xi_step, sigma * math.exp(log_sigma_step))
+            return (2 * centre - (below + above)) / step**2
+
+        xi_xi = curvature(step, 0.0)
+        sigma_sigma = curvature(0.0, step)
+        if not 0 < sigma_sigma < math.inf:
+            return math.nan
+        xi_sigma = (curvature(step, step) - xi_xi - sigma_sigma) / 2
+        return xi_xi - xi_sigma * xi_sigma / sigma_sigma

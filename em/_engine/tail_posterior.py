@@ -30,6 +30,7 @@ _EVIDENCE_FOR_AN_END = 10.0  # in log-likelihood. With less, xi is taken to be a
 # truncation, where the likelihood can stay flat as sigma grows.
 _LOG_SIGMA_SD = 3.0
 
+# For Newton's method, on the log scale of `_SigmaGivenXi`.
 _DIFFERENCE = 1e-3  # the step of the central differences
 _LONGEST_STEP = 1.0
 _MOST_STEPS = 40
@@ -50,7 +51,12 @@ class _SigmaGivenXi(NamedTuple):
 
 
 def _sigma_given(rows: TailData, xis: Floats) -> _SigmaGivenXi:
-    """By Newton's method, for all the xis at once."""
+    """By Newton's method, for all the xis at once.
+
+    Unlike `TailData.fit_gpd`, this fixes xi and has a prior. It is not SciPy's because Laplace's
+    method needs the curvature at each mode, which these steps leave behind, and because SciPy's
+    minimisers are slower at it, whether they take the xis in turn or together.
+    """
     least = np.maximum(-xis, 0.0) * rows.largest
 
     def log_posterior(log_room: Floats) -> Floats:
@@ -94,7 +100,10 @@ class TailPosterior:
 
     @classmethod
     def of(cls, rows: TailData, prior: XiPrior | None, xi: float, error: float) -> TailPosterior:
-        """From the most likely xi and its standard error. With no prior, xi's is flat."""
+        """Return the posterior, on a grid around the most likely xi, given its standard error.
+
+        With no prior, xi's is flat.
+        """
         lowest = _LOWEST_XI if _has_an_end(rows, xi) else 0.0
         points = np.clip(xi, lowest, _HIGHEST_XI) + error * _AROUND_MAXIMUM
         if prior is not None:
@@ -108,11 +117,11 @@ class TailPosterior:
 
     @property
     def mean_xi(self) -> float:
-        """The mode would be too light, because the likelihood is skewed."""
+        """The posterior mean. The mode would be too light, because the likelihood is skewed."""
         return float(trapezoid(self.xis * self.density, self.xis))
 
     def sigma_at(self, xi: float) -> float:
-        """The most probable sigma, given this xi."""
+        """Return the most probable sigma given this xi, in the losses' units."""
         return _sigma_given(self.rows, np.array([xi])).sigma()
 
     @property
@@ -122,11 +131,14 @@ class TailPosterior:
 
     @property
     def density_at_zero(self) -> float:
-        """Of xi. It is high if the tail looks exponential."""
+        """The posterior density of xi at 0. It is high if the tail looks exponential."""
         return float(np.interp(0.0, self.xis, self.density, left=0.0))
 
     def at_levels(self, xi_level: float, sigma_level: float) -> tuple[float, float]:
-        """This quantile of xi, and that quantile of sigma given it. Uniform levels give a draw."""
+        """Return this quantile of xi, and that quantile of sigma given it.
+
+        Uniform random levels give a draw from the posterior.
+        """
         cumulative = cumulative_trapezoid(self.density, self.xis, initial=0.0)
         xi = float(np.interp(xi_level, cumulative, self.xis))
         return xi, _sigma_given(self.rows, np.array([xi])).sigma(ndtri(sigma_level))

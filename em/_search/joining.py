@@ -16,7 +16,9 @@ from erlmix_dist._support.types import Floats
 _LEAST_ROWS = 0.25  # a component that expects fewer below the threshold served only the tail
 _ACCURACY = 0.01  # of the compression: log-likelihoods are then good to a few hundredths
 _LEAST_DETAIL = 64.0  # nodes serve at least this stage, which is fine enough for any GPD
-_LARGEST_LOG_ODDS = 30.0
+_STAGE_MARGIN = 2  # nodes serve this multiple of the largest stage that is asked for
+_LARGEST_LOG_ODDS = 30.0  # of tail against body, either way: neither probability rounds to 1
+_LOG_ODDS_TOLERANCE = 1e-7
 
 
 class Gpd(NamedTuple):
@@ -28,28 +30,29 @@ class Gpd(NamedTuple):
 
 
 def nodes_for(merged: MergedRows, largest_stage: float, thresholds: Floats) -> MergedRows:
-    """A few rows whose log-likelihood differs from the data's by a constant.
+    """Return a few rows whose log-likelihood differs from the data's by a constant.
 
     That holds for mixtures up to this stage, under a tail at any of these ascending thresholds.
     """
-    detail = Detail(stage=max(2 * largest_stage, _LEAST_DETAIL))
-    return compress(merged, detail, _ACCURACY, thresholds)[0]
+    detail = Detail(stage=max(_STAGE_MARGIN * largest_stage, _LEAST_DETAIL))
+    nodes, _ = compress(merged, detail, _ACCURACY, thresholds)
+    return nodes
 
 
 def join_tail(mixture: LossModel, gpd: Gpd, merged: MergedRows) -> LossModel:
-    """The mixture up to the threshold and the GPD above, in the shares that the rows show.
+    """Use the mixture up to the threshold and the GPD above, in the shares that the rows show.
 
-    A threshold at the window's lower end gives the GPD alone.
+    Returns
+    -------
+    LossModel
+        The splice, as one draw. A threshold at the window's lower end gives the GPD alone.
     """
     threshold, xi, sigma = gpd
     lower = merged.lower
     if threshold == lower:
+        # A model must have a body. This one is an exponential with no probability.
         return LossModel.build([0.0], [1], sigma, lower, merged.upper, (lower, 1.0, xi, sigma))
-    _, stages, scales = (field[0] for field in mixture.body)
-    log_below = mixture.continuous.log_factors[0]
-    log_below = log_below + window_log_masses(stages, scales, lower, threshold)
-    kept = log_below >= min(math.log(_LEAST_ROWS / merged.n), log_below.max())
-    body = (normalise(log_below[kept]), stages[kept], scales[kept])
+    body = _body_below(mixture, threshold, merged)
 
     def splice(tail_prob: float) -> LossModel:
         return LossModel.build(*body, lower, merged.upper, (threshold, tail_prob, xi, sigma))
@@ -61,12 +64,29 @@ def join_tail(mixture: LossModel, gpd: Gpd, merged: MergedRows) -> LossModel:
     return splice(_likeliest_tail_prob(splice(0.5), merged, above, expected_share))
 
 
+def _body_below(
+    mixture: LossModel, threshold: float, merged: MergedRows
+) -> tuple[Floats, Floats, Floats]:
+    """The log weights, stages and scales of the mixture, truncated at the threshold."""
+    stages = mixture.body.stages[0]
+    scales = mixture.body.scales[0]
+    log_masses = window_log_masses(stages, scales, merged.lower, threshold)
+    log_weights = mixture.continuous.log_factors[0] + log_masses
+    # The heaviest component stays, however light it is.
+    kept = log_weights >= min(math.log(_LEAST_ROWS / merged.n), log_weights.max())
+    return normalise(log_weights[kept]), stages[kept], scales[kept]
+
+
 def _likeliest_tail_prob(
     halves: LossModel, merged: MergedRows, above: float, expected_share: float
 ) -> float:
-    """Under censoring or truncation. `halves` has the shapes, and `above` exact losses in its tail.
+    """The tail's probability, where censoring or truncation hides it from a simple count.
 
-    One imagined loss, split by the expected share, keeps the result inside (0, 1).
+    `halves` is the splice with a probability of 0.5, and `above` exact losses are in its tail. One
+    imagined loss, split by the expected share, keeps the result inside (0, 1).
+
+    The two shapes are fixed. So unlike `MergedRows.loglik`, this sum evaluates them once, and needs
+    only the number of exact losses on each side.
     """
     threshold = halves.cut[0]
     spans = merged.signed_spans()
@@ -84,5 +104,6 @@ def _likeliest_tail_prob(
         return float(-exact - spans.counts[possible] @ log_masses[possible])
 
     bounds = (-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
-    found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 1e-7})
+    options = {"xatol": _LOG_ODDS_TOLERANCE}
+    found = minimize_scalar(cost, bounds=bounds, method="bounded", options=options)
     return float(expit(found.x))

@@ -1,6 +1,6 @@
 """Point masses beside any continuous fit, on every kind of data.
 
-An exact loss on a point mass is that mass's own. An interval that holds a point mass is only
+An exact loss on a point mass belongs to that mass. An interval that holds a point mass is only
 partly the continuous part's, and so is a window. Giving each such row that share of its count
 leaves the likelihood's gradient as it is, so the continuous fit needs to know nothing of them.
 """
@@ -8,7 +8,7 @@ leaves the likelihood's gradient as it is, so the continuous fit needs to know n
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import stats
@@ -18,102 +18,183 @@ from erlmix_dist._model.foreign import SciPyDensity
 from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._model.with_masses import Density
 from erlmix_dist._support.amounts import onto
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist._support.warnings import silence, warn
 
 T = TypeVar("T")
-_ROUNDS = 6
+
+# For fitting the density and the masses in turn. Sampling noise alone moves about sqrt(n) losses
+# between the two, so they have settled once a round moves less than this share of that.
+_SETTLED = 0.01
+_MOST_ROUNDS = 6  # each is a full fit
+
+# For the masses, given the density.
+_STARTING_LOSSES = 0.5  # the least that any part starts with: one that starts at 0 would stay there
+_MOST_STEPS = 2000
+_TOLERANCE = 1e-11  # in each mass's probability
+# These keep the divisions and the logarithms finite.
+_LEAST_SPAN_PROBABILITY = 1e-200
+_LEAST_MASS = 1e-100
+
+_LEAST_COUNT = 1e-9  # an interval that leaves the continuous part no more losses is dropped
+_LEAST_ROUGH_SPREAD = 0.01  # in log loss, so that the first density is no spike
+
+
+class _Split(NamedTuple):
+    """How the probability and the rows are divided between the masses and the continuous part."""
+
+    masses: Floats  # the probability of each
+    continuous: float  # the probability of all other amounts
+    span_shares: Floats  # the continuous part's share of each interval, and then of each window
 
 
 class MassProblem:
-    """The data, split between these mass_amounts and the continuous part."""
+    """The data, split between point masses on these amounts and the continuous part.
+
+    Attributes
+    ----------
+    shared : bool
+        Whether the masses bear on any row but the exact losses on them.
+    """
 
     def __init__(self, merged: MergedRows, mass_amounts: Floats) -> None:
-        spans, windows, mass_amounts = (
-            merged.intervals,
-            merged.windows,
-            onto(mass_amounts, merged.values),
-        )
-        # Each span holds the mass_amounts first:stop. A window also holds its left end.
-        self._first = np.r_[
-            np.searchsorted(mass_amounts, spans.left, "right"),
-            np.searchsorted(mass_amounts, windows.left),
-        ]
-        self._signed = merged.signed_spans()
-        self._stop = np.searchsorted(mass_amounts, self._signed.right, "right")
-        on_place = np.isin(merged.values, mass_amounts)
-        self.merged, self.mass_amounts = merged, mass_amounts
-        self._counts = np.zeros(mass_amounts.size)
-        self._counts[np.searchsorted(mass_amounts, merged.values[on_place])] = merged.counts[
-            on_place
-        ]
-        self._exact = merged.without(mass_amounts)
+        mass_amounts = onto(mass_amounts, merged.values)
+        self.merged = merged
+        self.mass_amounts = mass_amounts
         self.shared = merged.shares_with(mass_amounts)
+        self._other_rows = merged.without(mass_amounts)
 
-    def _spread(self, weights: Floats) -> Floats:
-        """For each place, the sum of these weights over the spans that hold it."""
-        size = self.mass_amounts.size + 1
-        ends = np.bincount(self._first, weights, size) - np.bincount(self._stop, weights, size)
-        return np.cumsum(ends)[:-1]
+        # Span i holds the masses _first[i]:_stop[i]. Only a window holds its left end.
+        self._spans = merged.signed_spans()
+        first_in_intervals = np.searchsorted(mass_amounts, merged.intervals.left, "right")
+        first_in_windows = np.searchsorted(mass_amounts, merged.windows.left, "left")
+        self._first = np.concatenate([first_in_intervals, first_in_windows])
+        self._stop = np.searchsorted(mass_amounts, self._spans.right, "right")
 
-    def supported(self) -> np.ndarray:
-        """Which mass_amounts any loss could be on."""
-        return self._counts + self._spread(np.maximum(self._signed.counts, 0.0)) > 0
+        on_a_mass = np.isin(merged.values, mass_amounts)
+        positions = np.searchsorted(mass_amounts, merged.values[on_a_mass])
+        self._exact_counts = np.zeros(mass_amounts.size)
+        self._exact_counts[positions] = merged.counts[on_a_mass]
 
-    def solve(self, density: Density | None) -> tuple[PointMasses | None, MergedRows]:
-        """The most likely masses given the density, and the continuous part's rows given those.
-
-        The density matters only if rows are `shared`.
-        """
-        signed, exact, n = self._signed, self._exact.counts.sum(), self.merged.n
-        masses, shares = (self._counts + 0.5 * self.shared) / n, np.ones(len(signed))
-        rest = max(1 - masses.sum(), 0.5 / n)
-        if self.shared and density is not None:
-            inside = np.maximum(np.exp(density.log_between(signed.left, signed.right)[0]), 1e-200)
-            for _ in range(2000):  # the self-consistency iteration
-                below = np.r_[0.0, np.cumsum(masses)]
-                total = rest * inside + np.maximum(below[self._stop] - below[self._first], 0.0)
-                shares, pull = rest * inside / total, np.abs(signed.counts) / total
-                seen, windows = pull * (signed.counts > 0), pull * (signed.counts < 0)
-                new = (self._counts + masses * self._spread(seen)) / self._spread(windows)
-                new_rest = (exact + rest * seen @ inside) / (windows @ inside)
-                scale, last = new.sum() + new_rest, masses
-                masses, rest = np.maximum(new / scale, 1e-100), new_rest / scale
-                if np.abs(masses - last).max() < 1e-11:
-                    break
-        counts, cut = np.abs(signed.counts) * shares, len(self.merged.intervals)
-        spans = replace(self.merged.intervals, counts=counts[:cut])
-        spans = spans[spans.counts > 1e-9]
-        exposure = counts[cut:] * ((exact + spans.counts.sum()) / counts[cut:].sum())
-        windows_left = Spans(self.merged.windows.left, self.merged.windows.right, exposure)
-        rows = replace(self._exact, intervals=spans, windows=windows_left)
-        return PointMasses.of(1, self.mass_amounts, np.log(masses), math.log(rest)), rows
-
-    def _rough_density(self) -> Density:
-        """A lognormal about where the other losses are. It cannot follow a heap."""
-        rows = self._exact if self._exact.values.size or len(self._exact.intervals) else self.merged
-        centre, spread = rows.log_moments(rows.upper)
-        rough = stats.lognorm(max(spread, 0.01), scale=math.exp(centre))
-        return SciPyDensity(rough, self.merged.lower, self.merged.upper)
+    def supported(self) -> Flags:
+        """Return whether any loss could be on each mass, shape (masses,)."""
+        in_intervals = self._sum_over_spans(np.maximum(self._spans.counts, 0.0))
+        return self._exact_counts + in_intervals > 0
 
     def alternate(
         self, fit: Callable[[MergedRows], T], density_of: Callable[[T], Density]
     ) -> tuple[T, PointMasses | None, bool]:
-        """Fit the two in turn. The last call of `fit` counts, and only its warnings are given."""
-        masses, rows = self.solve(self._rough_density() if self.shared else None)
-        for _ in range(_ROUNDS):
+        """Fit the continuous part and the masses in turn. Returns what `fit_beside_masses` does.
+
+        The last call of `fit` counts, and only its warnings are given. That call may choose another
+        order each time, so there is no one vector of parameters to hand to an optimiser.
+        """
+        first_density = self._rough_density() if self.shared else None
+        masses, rows = self.solve(first_density)
+        for _ in range(_MOST_ROUNDS):
             if not rows.n > 0:
                 raise ValueError(
                     "Every loss is on a point mass, so there is no distribution to fit."
                 )
             with silence() as withheld:
-                found = fit(rows)
-            before, (masses, rows) = rows, self.solve(density_of(found))
-            if settled := _moved(before, rows) < 0.01 * math.sqrt(self.merged.n):
+                fitted = fit(rows)
+            fitted_rows = rows
+            masses, rows = self.solve(density_of(fitted))
+            settled = _losses_moved(fitted_rows, rows) < _SETTLED * math.sqrt(self.merged.n)
+            if settled:
                 break
         for message, category in withheld:
             warn(message, category)
-        return found, masses, settled
+        return fitted, masses, settled
+
+    def solve(self, density: Density | None) -> tuple[PointMasses | None, MergedRows]:
+        """Estimate the masses, given the density. It matters only if rows are `shared`.
+
+        Returns
+        -------
+        PointMasses or None
+            The most likely masses, as one draw.
+        MergedRows
+            The continuous part's rows, given those masses.
+        """
+        n = self.merged.n
+        counts = self._exact_counts
+        if self.shared:
+            counts = counts + _STARTING_LOSSES
+        masses = counts / n
+        continuous = max(1 - masses.sum(), _STARTING_LOSSES / n)
+        split = _Split(masses, continuous, span_shares=np.ones(len(self._spans)))
+        if self.shared and density is not None:
+            split = self._self_consistent(split, density)
+        rows = self._continuous_rows(split.span_shares)
+        log_continuous = math.log(split.continuous)
+        return PointMasses.of(1, self.mass_amounts, np.log(split.masses), log_continuous), rows
+
+    def _self_consistent(self, start: _Split, density: Density) -> _Split:
+        """Set each part's probability to its expected losses over its exposure, until they settle.
+
+        Turnbull's estimate does this with a mass in every cell, but here the density ties all other
+        amounts together as one part. The steps keep the probabilities positive and summing to 1.
+        SciPy's `fixed_point` either extrapolates, which does not, or is this same loop, except that
+        it raises an error at its limit where this returns the last estimate.
+        """
+        spans = self._spans
+        other_exact_losses = self._other_rows.counts.sum()
+        inside = np.exp(density.log_between(spans.left, spans.right)[0])
+        inside = np.maximum(inside, _LEAST_SPAN_PROBABILITY)
+        masses, continuous, span_shares = start
+        for _ in range(_MOST_STEPS):
+            span_probabilities = continuous * inside + self._mass_in_spans(masses)
+            span_shares = continuous * inside / span_probabilities
+            per_probability = np.abs(spans.counts) / span_probabilities
+            in_intervals = np.where(spans.counts > 0, per_probability, 0.0)
+            in_windows = np.where(spans.counts < 0, per_probability, 0.0)
+
+            losses_on_masses = self._exact_counts + masses * self._sum_over_spans(in_intervals)
+            new_masses = losses_on_masses / self._sum_over_spans(in_windows)
+            continuous_losses = other_exact_losses + (continuous * in_intervals) @ inside
+            new_continuous = continuous_losses / (in_windows @ inside)
+
+            total = new_masses.sum() + new_continuous
+            previous_masses = masses
+            masses = np.maximum(new_masses / total, _LEAST_MASS)
+            continuous = new_continuous / total
+            if np.abs(masses - previous_masses).max() < _TOLERANCE:
+                break
+        return _Split(masses, continuous, span_shares)
+
+    def _mass_in_spans(self, masses: Floats) -> Floats:
+        """For each span, the sum of the masses that it holds."""
+        cumulative = np.append(0.0, np.cumsum(masses))
+        return np.maximum(cumulative[self._stop] - cumulative[self._first], 0.0)
+
+    def _sum_over_spans(self, weights: Floats) -> Floats:
+        """For each mass, the sum of these weights over the spans that hold it."""
+        size = self.mass_amounts.size + 1
+        entering = np.bincount(self._first, weights, size)
+        leaving = np.bincount(self._stop, weights, size)
+        return np.cumsum(entering - leaving)[:-1]
+
+    def _continuous_rows(self, span_shares: Floats) -> MergedRows:
+        """The exact losses off the masses, with these shares of the intervals and the windows."""
+        counts = np.abs(self._spans.counts) * span_shares
+        interval_counts, window_counts = np.split(counts, [len(self.merged.intervals)])
+        intervals = replace(self.merged.intervals, counts=interval_counts)
+        intervals = intervals[intervals.counts > _LEAST_COUNT]
+        # Each loss is in one window, so the windows' counts must add up to the losses.
+        losses = self._other_rows.counts.sum() + intervals.counts.sum()
+        window_counts = window_counts * (losses / window_counts.sum())
+        windows = Spans(self.merged.windows.left, self.merged.windows.right, window_counts)
+        return replace(self._other_rows, intervals=intervals, windows=windows)
+
+    def _rough_density(self) -> Density:
+        """A lognormal about where the other losses are. It cannot follow a heap."""
+        rows = self._other_rows
+        if rows.values.size == 0 and len(rows.intervals) == 0:
+            rows = self.merged
+        centre, spread = rows.log_moments(rows.upper)
+        rough = stats.lognorm(max(spread, _LEAST_ROUGH_SPREAD), scale=math.exp(centre))
+        return SciPyDensity(rough, self.merged.lower, self.merged.upper)
 
 
 def fit_beside_masses(
@@ -122,9 +203,18 @@ def fit_beside_masses(
     fit: Callable[[MergedRows], T],
     density_of: Callable[[T], Density],
 ) -> tuple[T, PointMasses | None, bool]:
-    """What `fit` makes of the losses off these amounts, the masses, and whether the two settled.
+    """Fit point masses on these amounts, and use `fit` for the other losses.
 
-    A place that no loss can be on is left out, since a resample may lack some.
+    An amount that no loss can be on is left out, since a resample may lack some.
+
+    Returns
+    -------
+    fitted
+        What `fit` makes of the losses off the masses.
+    masses : PointMasses or None
+        As one draw, or None if there are none.
+    settled : bool
+        Whether the two came to agree on how the rows are shared.
     """
     if mass_amounts.size:
         mass_amounts = mass_amounts[MassProblem(merged, mass_amounts).supported()]
@@ -133,7 +223,8 @@ def fit_beside_masses(
     return MassProblem(merged, mass_amounts).alternate(fit, density_of)
 
 
-def _moved(before: MergedRows, after: MergedRows) -> float:
-    """How many losses have changed hands. Sampling noise alone moves about sqrt(n)."""
-    windows = np.abs(before.windows.counts - after.windows.counts).sum()
-    return float(windows + abs(before.intervals.counts.sum() - after.intervals.counts.sum()))
+def _losses_moved(before: MergedRows, after: MergedRows) -> float:
+    """How many losses have changed hands between the masses and the continuous part."""
+    in_windows = np.abs(before.windows.counts - after.windows.counts).sum()
+    in_intervals = abs(before.intervals.counts.sum() - after.intervals.counts.sum())
+    return float(in_windows + in_intervals)

@@ -17,9 +17,9 @@ from erlmix_dist.em._engine.optimiser import MAX_FITTED_STAGE, Optimiser
 from erlmix_dist.em._engine.penalty import check_lam
 from erlmix_dist.em._engine.separate import SeparateOptimiser
 from erlmix_dist.em._search.growth import Growth
-from erlmix_dist.em._search.ladder import Search
 from erlmix_dist.em._search.objective import LEAST_MEMBERS, MAX_ORDER, Objective, trial_of
 from erlmix_dist.em._search.rounding import Rounding
+from erlmix_dist.em._search.scale_halving import Search
 
 # The refits that the rounding may spend after its first pass.
 _BRANCHES = 150
