@@ -147,14 +147,12 @@ def test_a_regression_is_fitted_saved_and_priced(claims, capsys):
     table.to_csv("claims.csv", index=False)
     command, at = [*claims[:4], "--formula", "year + area"], ["--at", "year=6", "--at", "area=s"]
     assert main([*command, *at, "--save", "fit.json", "--bootstrap", "2", "--json"]) == 0
-    printed, own = (
-        json.loads(capsys.readouterr().out),
-        em.fit_regression(table.loss, table, "year + area"),
-    )
+    printed = json.loads(capsys.readouterr().out)
+    regression = em.fit_regression(table.loss, table, "year + area")
     assert [row["estimate"] for row in printed["coefficients"]] == pytest.approx(
-        own.coefficients.estimate.tolist()
+        regression.coefficients.estimate.tolist()
     )
-    expected = risk.value_at_risk(own.predict({"year": 6, "area": "s"}), 0.99)
+    expected = risk.value_at_risk(regression.predict({"year": 6, "area": "s"}), 0.99)
     assert printed["risk"][2]["VaR"] == printed["bootstrap"][2]["VaR"] == pytest.approx(expected)
     assert main(["risk", "fit.json", *at]) == 0
     assert f"{expected:,.6g}" in capsys.readouterr().out
@@ -169,10 +167,10 @@ def test_compile_leaves_no_kernel_out():
 import gc, numba
 from erlmix_dist.cli import main
 main(["compile"])
-kernels = [own for own in gc.get_objects() if type(own) is numba.core.registry.CPUDispatcher]
-for own in kernels:
-    if own.py_func.__module__.startswith("erlmix") and own.targetoptions.get("nogil"):
-        print(own.py_func.__name__, len(own.signatures))
+kernels = [item for item in gc.get_objects() if type(item) is numba.core.registry.CPUDispatcher]
+for kernel in kernels:
+    if kernel.py_func.__module__.startswith("erlmix") and kernel.targetoptions.get("nogil"):
+        print(kernel.py_func.__name__, len(kernel.signatures))
 """
     counts = dict(line.split() for line in python("-c", code).stdout.splitlines()[1:])
     assert len(counts) > 15

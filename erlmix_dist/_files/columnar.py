@@ -2,7 +2,8 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any
 
@@ -11,92 +12,134 @@ import pyarrow as pa
 
 from erlmix_dist._files.tables import Body, Table, check_size
 
+Frame = Any  # a pandas or polars DataFrame: neither library is imported to tell which
 
-def _spelt(cell: Any) -> str | None:
-    """A cell as text. A number has no decimal mark, so it says nothing about the text beside it."""
+_BYTES_PER_NUMBER = 8
+
+
+def mixed_column(cells: Sequence[object]) -> pa.ChunkedArray:
+    """A column from cells of any types, as a sheet holds them: numbers if all are, or else text."""
+    if all(cell is None or type(cell) in (int, float) for cell in cells):
+        numbers = np.array(cells, np.float64)
+        return pa.chunked_array([pa.array(numbers, from_pandas=True)])
+    return pa.chunked_array([list(map(_as_text, cells))], pa.string())
+
+
+def _as_text(cell: object) -> str | None:
+    """A cell as text, or None if it is missing.
+
+    1.5 becomes 15e-1: with no decimal mark, it says nothing about the mark of the text beside it.
+    """
     if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
         return None
     if isinstance(cell, float) and math.isfinite(cell):
         if cell.is_integer():
             return str(int(cell))
-        sign, digits, exponent = Decimal(repr(float(cell))).as_tuple()
-        return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
-    return None if cell != cell else str(cell)
+        is_negative, digits, exponent = Decimal(repr(float(cell))).as_tuple()
+        magnitude = f"{''.join(map(str, digits))}e{exponent}"
+        return f"-{magnitude}" if is_negative else magnitude
+    if cell != cell:  # NaN, of any type
+        return None
+    return str(cell)
 
 
-def mixed_column(cells: Sequence[Any]) -> pa.ChunkedArray:
-    """From cells of any types, as a sheet holds them."""
-    if all(cell is None or type(cell) in (int, float) for cell in cells):
-        return pa.chunked_array([pa.array(np.array(cells, np.float64), from_pandas=True)])
-    return pa.chunked_array([list(map(_spelt, cells))], pa.string())
+def frame_table(frame: Frame) -> Table:
+    """The table in a pandas or polars DataFrame, or in a polars LazyFrame."""
+    if type(frame).__name__ == "LazyFrame":
+        frame = frame.collect()
+    if hasattr(frame, "iloc"):
+        return _PandasTable(frame)
+    return _PolarsTable(frame)
 
 
-class _Columnar(Table):
+class _ColumnarTable(Table):
     unit = "row"
 
     @abstractmethod
-    def _column(self, place: int) -> pa.ChunkedArray: ...
+    def _column_at(self, position: int) -> pa.ChunkedArray: ...
 
-    def body(self, places: Sequence[int], skipped: set[int]) -> Body:
+    def body(self, positions: Sequence[int], skipped: set[int]) -> Body:
         lines = np.arange(self.last_line + 1)
-        kept = ~np.isin(lines, list(skipped))
-        columns = [self._column(place) for place in places]
-        return Body([c.filter(kept) if skipped else c for c in columns], lines[kept], lines[:0])
+        columns = [self._column_at(position) for position in positions]
+        if skipped:
+            kept = ~np.isin(lines, list(skipped))
+            lines = lines[kept]
+            columns = [column.filter(kept) for column in columns]
+        return Body(columns, lines, blank_lines=np.empty(0, np.int64))
 
 
-class FrameTable(_Columnar):
-    """A pandas or polars DataFrame."""
+class _FrameTable(_ColumnarTable):
+    def __init__(self, frame: Frame) -> None:
+        self._frame = frame
+        self.names = list(frame.columns)
+        self.last_line = len(frame) - 1
 
-    def __init__(self, frame: Any) -> None:
-        self._frame = frame.collect() if type(frame).__name__ == "LazyFrame" else frame
-        self.names, self.last_line = list(self._frame.columns), len(self._frame) - 1
 
-    def _column(self, place: int) -> pa.ChunkedArray:
-        if not hasattr(self._frame, "iloc"):
-            return pa.chunked_array([self._frame.to_series(place).to_arrow()])
-        if (column := self._frame.iloc[:, place]).dtype == object:
+class _PandasTable(_FrameTable):
+    def _column_at(self, position: int) -> pa.ChunkedArray:
+        column = self._frame.iloc[:, position]
+        if column.dtype == object:
             return mixed_column(column.tolist())
         return pa.chunked_array(pa.array(column, from_pandas=True))
 
-    def cells_on(self, line: int) -> Sequence[Any]:
-        if not hasattr(self._frame, "iloc"):
-            return self._frame.row(line)
+    def cells_on(self, line: int) -> Sequence[object]:
+        """The row's label comes first, since a total may be labelled only in the index."""
         row = self._frame.iloc[line]
-        return [
-            row.name if isinstance(row.name, str) else None,
-            *row.astype(object).where(row.notna(), None),
-        ]
+        label = row.name if isinstance(row.name, str) else None
+        cells = row.astype(object).where(row.notna(), None)
+        return [label, *cells]
 
 
-class ParquetTable(_Columnar):
-    """Only the columns that are wanted are unpacked."""
+class _PolarsTable(_FrameTable):
+    def _column_at(self, position: int) -> pa.ChunkedArray:
+        return pa.chunked_array([self._frame.to_series(position).to_arrow()])
+
+    def cells_on(self, line: int) -> Sequence[object]:
+        return self._frame.row(line)
+
+
+class ParquetTable(_ColumnarTable):
+    """A Parquet file, whose columns are unpacked only when they are wanted."""
 
     def __init__(self, content: bytes) -> None:
-        import pyarrow.parquet
+        from pyarrow.parquet import ParquetFile
 
-        try:
-            self._file = pyarrow.parquet.ParquetFile(pa.py_buffer(content))
-            self.names = self._file.schema_arrow.names
+        with _refusing_damage():
+            schema = ParquetFile(pa.py_buffer(content)).schema_arrow
+            self.names = schema.names
+            self._text_names = [field.name for field in schema if _is_text(field.type)]
             # As dictionaries, since text that repeats is far larger once it is spelt out.
-            texts = [f.name for f in self._file.schema_arrow if "string" in str(f.type)[:12]]
-            self._file = pyarrow.parquet.ParquetFile(pa.py_buffer(content), read_dictionary=texts)
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"The Parquet file is damaged: {error}") from None
-        meta, self._texts = self._file.metadata, texts
-        unpacked = sum(meta.row_group(i).total_byte_size for i in range(meta.num_row_groups))
-        check_size(max(unpacked, 8 * meta.num_rows), "The Parquet file, unpacked,")
-        self.last_line, self._read = meta.num_rows - 1, dict[str, pa.ChunkedArray]()
+            self._file = ParquetFile(pa.py_buffer(content), read_dictionary=self._text_names)
+        metadata = self._file.metadata
+        row_groups = map(metadata.row_group, range(metadata.num_row_groups))
+        stated_size = sum(group.total_byte_size for group in row_groups)
+        size_of_amounts = _BYTES_PER_NUMBER * metadata.num_rows
+        check_size(max(stated_size, size_of_amounts), "The Parquet file, unpacked,")
+        self.last_line = metadata.num_rows - 1
+        self._unpacked: dict[object, pa.ChunkedArray] = {}
 
-    def _named(self, name: str) -> pa.ChunkedArray:
-        try:
-            if name not in self._read:
-                self._read[name] = self._file.read([name]).column(0)
-        except (pa.ArrowException, OSError) as error:
-            raise ValueError(f"The Parquet file is damaged: {error}") from None
-        return self._read[name]
+    def _column_named(self, name: object) -> pa.ChunkedArray:
+        if name not in self._unpacked:
+            with _refusing_damage():
+                self._unpacked[name] = self._file.read([name]).column(0)
+        return self._unpacked[name]
 
-    def _column(self, place: int) -> pa.ChunkedArray:
-        return self._named(self.names[place])
+    def _column_at(self, position: int) -> pa.ChunkedArray:
+        return self._column_named(self.names[position])
 
-    def cells_on(self, line: int) -> Sequence[Any]:
-        return [self._named(name)[line].as_py() for name in self._texts]
+    def cells_on(self, line: int) -> Sequence[object]:
+        """Only the cells of text, which hold any label, so that the other columns stay packed."""
+        return [self._column_named(name)[line].as_py() for name in self._text_names]
+
+
+def _is_text(kind: pa.DataType) -> bool:
+    """Whether it is string, large_string or string_view, by the start of the type's name."""
+    return "string" in str(kind)[: len("large_string")]
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"The Parquet file is damaged: {error}") from None

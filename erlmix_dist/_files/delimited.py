@@ -1,258 +1,209 @@
 """Text with delimiters. pyarrow reads a regular file, and any other is checked row by row."""
 
-import codecs
-import csv
-import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from erlmix_dist._files.spelling import BLANKS, SKIP, is_blank
-from erlmix_dist._files.tables import (
-    HEADER_LINES,
-    Body,
-    Layout,
-    Row,
-    Table,
-    find_header,
-    is_empty,
-    no_column,
-)
+from erlmix_dist._files.delimiters import find_delimiter
+from erlmix_dist._files.spelling import BLANKS, is_blank
+from erlmix_dist._files.tables import Body, Layout, Table, is_empty, skip_advice
+from erlmix_dist._files.text import Text
+from erlmix_dist._support.types import Flags
 
-_DELIMITERS = ";\t,|"
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_GROUPED = re.compile(r"[^0-9]{0,4}[0-9]{1,3},[0-9]{3}(\.[0-9]*)?")
-_CHUNK = 1 << 20
-
-
-def _is_utf8(content: bytes) -> bool:
-    offsets = pa.py_buffer(np.array([0, len(content)], np.int64))
-    try:
-        pa.Array.from_buffers(
-            pa.large_string(), 1, [None, offsets, pa.py_buffer(content)]
-        ).validate(full=True)
-    except pa.ArrowInvalid:
-        return False
-    return True
-
-
-def _as_utf8(content: bytes, encoding: str | None) -> bytes:
-    """With no lone carriage return. A large file that is so already is not copied."""
-    encoding = encoding or next((name for bom, name in _BOMS if content.startswith(bom)), None)
-    start = content[:2000]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if encoding is None and not _is_utf8(content):
-        # Digits are the same in every code page, so a wrong one can only fail to find a name.
-        content = content.decode("cp1252", errors="replace").encode()
-    elif encoding is not None:
-        try:
-            content = content.decode(encoding).lstrip("\ufeff").encode()
-        except LookupError:
-            raise ValueError(f"--encoding {encoding} is not a known encoding.") from None
-        except UnicodeError as error:
-            line = content[: getattr(error, "start", 0)].count(b"\n") + 1
-            raise ValueError(f"Line {line} is not {encoding} text. Give --encoding.") from None
-    content = content.rstrip(b"\0\x1a")
-    if b"\0" in content:
-        raise ValueError("This is not a CSV, Parquet or xlsx file. If it is text, give --encoding.")
-    if b"\r" in content and re.search(rb"\r(?!\n)", content):
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return content
+_NUMBER_WITH_THOUSANDS = re.compile(r"[^0-9]{0,4}[0-9]{1,3},[0-9]{3}(\.[0-9]*)?")  # like $1,204.5
 
 
 class DelimitedTable(Table):
-    """It finds the encoding, the delimiter and the header."""
+    """Making one finds the encoding, the delimiter and the header."""
 
     def __init__(self, content: bytes, layout: Layout) -> None:
-        self.text = _as_utf8(content, layout.encoding)
-        self._bytes = np.frombuffer(self.text, np.uint8)
-        ends = [
-            first + 1 + np.flatnonzero(self._bytes[first : first + _CHUNK] == ord("\n"))
-            for first in range(0, len(self.text), _CHUNK)
-        ]
-        unfinished = [len(self.text)] * (not self.text.endswith(b"\n"))
-        self._starts = np.concatenate([[0], *ends, unfinished]).astype(np.int64)  # of each line
-        self.last_line = self._starts.size - 1
-        self.delimiter, (self.header_line, self.names) = self._found(layout)
+        self._text = Text(content, layout.encoding)
+        self._delimiter, header = find_delimiter(self._text, layout)
+        self.names = header.names
+        self.header_line = header.line
+        self.last_line = self._text.last_line
+        # The number of columns, without any unnamed ones at the right.
         self._width = max(i for i, name in enumerate(self.names) if not is_blank(name)) + 1
-        self._first_line = self.header_line + 1 + sum(name.count("\n") for name in self.names)
-
-    def _rows(self, delimiter: str, first: int = 1) -> Iterator[Row]:
-        def lines() -> Iterator[str]:
-            at, size = first - 1, 1
-            while at < self.last_line:  # in growing blocks, since most callers stop early
-                end = min(at + size, self.last_line)
-                block = self.text[self._starts[at] : self._starts[end]].decode()
-                yield from re.findall("[^\n]*\n|[^\n]+", block.replace("\r\n", "\n")) or [""]
-                at, size = end, min(4 * size, 10_000)
-
-        reader, line = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), first
-        try:
-            for cells in reader:
-                yield line, cells
-                line = first + reader.line_num
-        except csv.Error as error:
-            raise ValueError(
-                f"Line {line} has a quotation mark that is never closed ({error})."
-            ) from None
-
-    def _found(self, layout: Layout) -> tuple[str, Row]:
-        delimiter, found, errors = layout.delimiter, {}, []
-        if declared := re.match(rb'"?sep=(.)"?\s*[\r\n]', self.text):  # Excel's own marker
-            delimiter = delimiter or declared[1].decode()
-        delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
-        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise ValueError(f"--delimiter must be one character or 'tab', not {delimiter!r}.")
-        for candidate in delimiter or _DELIMITERS:
-            try:
-                width, header = find_header(self._rows(candidate), layout)
-            except ValueError as error:
-                errors.append(error)
-                continue
-            if header is not None:
-                found[candidate] = width, header
-        if not found:
-            readings = map(self._rows, delimiter or _DELIMITERS)
-            raise (
-                errors[0]
-                if errors
-                else no_column(layout.column, readings, "--delimiter or --encoding")
-            )
-        if layout.header is False and delimiter is None:
-            return self._without_header(found)
-        # A lone column matches under every delimiter. The first is not the comma, which leaves
-        # decimal commas whole.
-        delimiter = max(found, key=lambda candidate: found[candidate][0])
-        return delimiter, found[delimiter][1]
-
-    def _without_header(self, found: dict[str, tuple[int, Row]]) -> tuple[str, Row]:
-        """With no names to go by, a comma is the last choice, since numbers hold commas too."""
-        delimiter = next((one for one in ";\t|," if found.get(one, (0,))[0] > 1), ";")
-        top = [",".join(cells) for _, cells in itertools.islice(self._rows(";"), HEADER_LINES)]
-        lone = r"[0-9.]+(,[0-9]+)?|[0-9]{1,3}(,[0-9]{3})+(\.[0-9]*)?|"
-        if delimiter == "," and all(re.fullmatch(lone, row.strip()) for row in top):
-            raise ValueError(
-                "The commas may part columns, or lie within the numbers of one column. Give "
-                "--delimiter ',' for the first, or --delimiter ';' for the second."
-            )
-        return delimiter, found[delimiter][1]
+        line_breaks_in_names = sum(str(name).count("\n") for name in self.names)
+        self._first_body_line = self.header_line + 1 + line_breaks_in_names
 
     def cells_on(self, line: int) -> Sequence[str]:
-        return next(self._rows(self.delimiter, line))[1]
+        _, cells = next(self._text.rows(self._delimiter, line))
+        return cells
 
-    def body(self, places: Sequence[int], skipped: set[int]) -> Body:
-        regular = self._width == len(self.names) and self.delimiter.isascii()
-        return (regular and self._regular(places, skipped)) or self._row_by_row(places, skipped)
+    def body(self, positions: Sequence[int], skipped: set[int]) -> Body:
+        if self._width == len(self.names) and self._delimiter.isascii():
+            body = self._regular_body(positions, skipped)
+            if body is not None:
+                return body
+        return self._body_row_by_row(positions, skipped)
 
-    def _regular(self, places: Sequence[int], skipped: set[int]) -> Body | None:
-        """None unless every row is one line with all its fields."""
-        lines = np.arange(self._first_line, self.last_line + 1)
-        starts = self._starts[self._first_line - 1 :]
-        if lines.size == 0:
+    def _is_blank_row(self, cells: Sequence[str]) -> bool:
+        # pandas writes a missing value in a lone column as "", which is not a blank line.
+        return is_empty(cells) and not (self._width == 1 and cells == [""])
+
+    # The quick way.
+
+    def _regular_body(self, positions: Sequence[int], skipped: set[int]) -> Body | None:
+        """The body as pyarrow reads it, or None unless each row is one line with all its fields."""
+        content = self._text.content
+        all_lines = np.arange(self._first_body_line, self.last_line + 1)
+        if all_lines.size == 0:
             return None
-        empty = np.isin(self._bytes[starts[:-1]], list(b"\r\n"))
-        left_out = np.isin(lines, list(skipped))
-        text = memoryview(self.text)[starts[0] :]
-        if left_out.any():
-            ends = np.r_[starts[0], np.c_[starts[:-1], starts[1:]][left_out].ravel(), starts[-1]]
-            text = memoryview(b"".join(self.text[a:b] for a, b in ends.reshape(-1, 2)))
-        names = [str(place) for place in range(self._width)]
-        wanted = [names[place] for place in dict.fromkeys(places)]
+        # After a space, pyarrow reads a quotation mark as text, and so may split a field.
+        if b'"' in content and f'{self._delimiter} "'.encode() in content:
+            return None
+
+        is_skipped = np.isin(all_lines, list(skipped))
+        columns = self._parse(self._body_bytes(is_skipped), positions)
+        is_empty_line = self._is_empty_line()  # pyarrow passes over these
+        lines = all_lines[~(is_empty_line | is_skipped)]
+        if columns is None or len(columns[0]) != lines.size:
+            return None
+        empty_lines = all_lines[is_empty_line & ~is_skipped]
+        return self._without_blank_rows(Body(columns, lines, empty_lines))
+
+    def _is_empty_line(self) -> Flags:
+        """For each line below the header, whether it ends as soon as it starts."""
+        starts = self._text.line_starts[self._first_body_line - 1 : -1]
+        first_bytes = np.frombuffer(self._text.content, np.uint8)[starts]
+        return np.isin(first_bytes, list(b"\r\n"))
+
+    def _body_bytes(self, is_skipped: Flags) -> memoryview:
+        """The lines below the header that are not skipped. If none is, they are not copied."""
+        content = self._text.content
+        starts = self._text.line_starts[self._first_body_line - 1 :]
+        if not is_skipped.any():
+            return memoryview(content)[starts[0] :]
+        pieces = []
+        resume_at = starts[0]
+        for row in np.flatnonzero(is_skipped):
+            pieces.append(content[resume_at : starts[row]])
+            resume_at = starts[row + 1]
+        pieces.append(content[resume_at:])
+        return memoryview(b"".join(pieces))
+
+    def _parse(self, rows: memoryview, positions: Sequence[int]) -> list[pa.ChunkedArray] | None:
+        """The columns at these positions, as text, or None if a row has the wrong length."""
+        names = [str(position) for position in range(self._width)]
+        wanted = [names[position] for position in dict.fromkeys(positions)]
         try:
             table = pyarrow.csv.read_csv(
-                pa.py_buffer(text),
+                pa.py_buffer(rows),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter),
+                pyarrow.csv.ParseOptions(delimiter=self._delimiter),
                 pyarrow.csv.ConvertOptions(
                     include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
                 ),
             )
         except pa.ArrowInvalid:
             return None
-        blank_lines, lines = lines[empty & ~left_out], lines[~(empty | left_out)]
-        # After a space, pyarrow reads a quotation mark as text, and so may split a field.
-        if len(table) != lines.size or (
-            b'"' in self.text and f'{self.delimiter} "'.encode() in self.text
-        ):
-            return None
-        blank = pc.equal(pc.utf8_trim(table[names[places[0]]], BLANKS), "").to_numpy().copy()
-        if blank.any():
-            blank[blank] = [self._is_blank(self.cells_on(line)) for line in lines[blank].tolist()]
-            table, blank_lines = table.filter(~blank), np.union1d(blank_lines, lines[blank])
-        return Body([table[names[place]] for place in places], lines[~blank], blank_lines)
+        return [table[names[position]] for position in positions]
 
-    def _is_blank(self, cells: Sequence[str]) -> bool:
-        # pandas writes a missing value in a lone column as "", which is not a blank line.
-        return is_empty(cells) and not (self._width == 1 and cells == [""])
+    def _without_blank_rows(self, body: Body) -> Body:
+        """Count rows like ";;" as blank lines. Only those with no amount need to be looked at."""
+        has_no_amount = pc.equal(pc.utf8_trim(body.columns[0], BLANKS), "").to_numpy()
+        if not has_no_amount.any():
+            return body
+        blank = np.zeros(body.lines.size, bool)
+        blank[has_no_amount] = [
+            self._is_blank_row(self.cells_on(line)) for line in body.lines[has_no_amount].tolist()
+        ]
+        return Body(
+            columns=[column.filter(~blank) for column in body.columns],
+            lines=body.lines[~blank],
+            blank_lines=np.union1d(body.blank_lines, body.lines[blank]),
+        )
 
-    def _row_by_row(self, places: Sequence[int], skipped: set[int]) -> Body:
-        kept: list[list[str]] = [[] for _ in places]
-        lines, blank_lines, lengths, last = [], [], [], max(places)
-        for line, cells in self._rows(self.delimiter, self._first_line):
+    # The careful way.
+
+    def _body_row_by_row(self, positions: Sequence[int], skipped: set[int]) -> Body:
+        """The body of a file whose rows may differ in length, or run over several lines."""
+        amount_position = positions[0]
+        last_position = max(positions)
+        columns: list[list[str]] = [[] for _ in positions]
+        lines = []
+        lengths = []
+        blank_lines = []
+        for line, cells in self._text.rows(self._delimiter, self._first_body_line):
             if line in skipped:
                 continue
-            if (len(cells) <= last or is_blank(cells[places[0]])) and self._is_blank(cells):
+            may_be_blank = len(cells) <= last_position or is_blank(cells[amount_position])
+            if may_be_blank and self._is_blank_row(cells):
                 blank_lines.append(line)
                 continue
             if len(cells) != self._width or "\n" in "".join(cells):
-                self._check_fields(line, cells, last)
+                self._check_irregular_row(line, cells, last_position)
             lines.append(line)
             lengths.append(len(cells))
-            for column, place in zip(kept, places, strict=True):
-                column.append(cells[place])
-        if self.delimiter == "," and lines:
-            self._check_commas(places, lines, lengths)
-        columns = [pa.chunked_array([column], pa.string()) for column in kept]
-        return Body(columns, np.array(lines, np.int64), np.array(blank_lines, np.int64))
-
-    def _too_many(self, line: int, found: int, expected: int) -> ValueError:
-        return ValueError(
-            f"Line {line} has {found} fields, but the header has {expected}. A value that contains "
-            f"{self.delimiter!r} needs quotation marks; or give --delimiter. "
-            + SKIP.format(unit="line", line=line)
+            for column, position in zip(columns, positions, strict=True):
+                column.append(cells[position])
+        if self._delimiter == "," and lines:
+            self._refuse_long_row(lines, lengths)
+            self._refuse_split_number(positions, lines, lengths)
+        return Body(
+            columns=[pa.chunked_array([column], pa.string()) for column in columns],
+            lines=np.array(lines, np.int64),
+            blank_lines=np.array(blank_lines, np.int64),
         )
 
-    def _check_fields(self, line: int, cells: Sequence[str], last: int) -> None:
+    def _check_irregular_row(self, line: int, cells: Sequence[str], last_position: int) -> None:
         """Refuse a row whose fields may have shifted, or that has swallowed the next rows."""
         width = self._width
-        if len(cells) <= last or (len(cells) < width and not self.header_line):
+        if len(cells) <= last_position or (len(cells) < width and not self.header_line):
             raise ValueError(
                 f"Line {line} has {len(cells)} fields, but the table has {width}, so a value is "
-                f"missing or has shifted. {SKIP.format(unit='line', line=line)}"
+                f"missing or has shifted. {skip_advice('line', line)}"
             )
-        unnamed, beyond = cells[width : len(self.names)], cells[len(self.names) :]
-        if any(cell[:1].isdigit() for cell in unnamed) or not is_empty(beyond):
-            raise self._too_many(line, len(cells), width)
-        inside = (
-            part for cell in cells for part in cell.split("\n")[1:] if re.search("[0-9]", part)
-        )
-        if width > 1 and any(part.count(self.delimiter) >= width - 1 for part in inside):
+        unnamed = cells[width : len(self.names)]
+        beyond_header = cells[len(self.names) :]
+        if any(cell[:1].isdigit() for cell in unnamed) or not is_empty(beyond_header):
+            raise self._too_many_fields(line, len(cells), expected=width)
+        continuations = (part for cell in cells for part in cell.split("\n")[1:])
+        if width > 1 and any(map(self._looks_like_row, continuations)):
             raise ValueError(
                 f"Line {line} opens a quotation mark that takes in the rows after it. Close it."
             )
 
-    def _check_commas(self, places: Sequence[int], lines: list[int], lengths: list[int]) -> None:
-        """Refuse a number that may have been split at its thousands separator."""
-        usual = max(Counter(lengths).most_common(1)[0][0], len(self.names))
-        if max(lengths) > usual:
-            raise self._too_many(lines[lengths.index(max(lengths))], max(lengths), usual)
-        whole = {line for line, length in zip(lines, lengths, strict=True) if length >= self._width}
-        for line, cells in self._rows(",", self._first_line) if len(whole) < len(lines) else ():
-            pairs = (",".join(cells[place : place + 2]) for place in places)
-            if line in whole and any(map(_GROUPED.fullmatch, pairs)):
+    def _looks_like_row(self, text: str) -> bool:
+        """Whether a line within a quoted cell has a digit, and enough delimiters for a row."""
+        return bool(re.search("[0-9]", text)) and text.count(self._delimiter) >= self._width - 1
+
+    def _refuse_long_row(self, lines: list[int], lengths: list[int]) -> None:
+        """Refuse a row that is longer than most, since a comma in a number may have split it."""
+        commonest, _ = Counter(lengths).most_common(1)[0]
+        expected = max(commonest, len(self.names))
+        longest = max(lengths)
+        if longest > expected:
+            raise self._too_many_fields(lines[lengths.index(longest)], longest, expected)
+
+    def _refuse_split_number(
+        self, positions: Sequence[int], lines: list[int], lengths: list[int]
+    ) -> None:
+        """If some rows are short, a full one may be a short one with 1,204 read as two fields."""
+        full_lines = {
+            line for line, length in zip(lines, lengths, strict=True) if length >= self._width
+        }
+        if len(full_lines) == len(lines):
+            return
+        for line, cells in self._text.rows(",", self._first_body_line):
+            if line not in full_lines:
+                continue
+            rejoined = (",".join(cells[position : position + 2]) for position in positions)
+            if any(map(_NUMBER_WITH_THOUSANDS.fullmatch, rejoined)):
                 raise ValueError(
                     f"Line {line} may hold a number split at its thousands separator, which cannot "
                     "be told when rows differ in length. Give every row all its fields."
                 )
+
+    def _too_many_fields(self, line: int, found: int, expected: int) -> ValueError:
+        return ValueError(
+            f"Line {line} has {found} fields, but the header has {expected}. A value that contains "
+            f"{self._delimiter!r} needs quotation marks; or give --delimiter. "
+            + skip_advice("line", line)
+        )

@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from erlmix_dist._regression.result import Regression
     from erlmix_dist.bayes import Posterior, RegressionPosterior
 
-_HDF5 = b"\x89HDF"
-_LARGEST_FIT = 100_000_000  # bytes
+_HDF5_SIGNATURE = b"\x89HDF"  # a posterior's NetCDF file starts so
+_MAX_FIT_BYTES = 100_000_000  # so that a wrong file, however large, is not read into memory
+_REGRESSION_FORMAT = re.compile(rb'"format"\s*:\s*"erlmix-dist regression"')
 
 
 def load(
@@ -25,6 +26,11 @@ def load(
 
     A loaded fit has no data. Pass them as `data` for plots, the bootstrap and the posterior: they
     are checked against the saved log-likelihood. A regression takes them back by `with_data`.
+
+    Returns
+    -------
+    Fit, Posterior, Regression or RegressionPosterior
+        Whichever was saved. The file's content decides, and not its name.
 
     Examples
     --------
@@ -38,15 +44,15 @@ def load(
     """
     file = Path(path).expanduser()
     with file.open("rb") as stream:
-        start = stream.read(len(_HDF5))
-        if start == _HDF5:
+        start = stream.read(len(_HDF5_SIGNATURE))
+        if start == _HDF5_SIGNATURE:
             from erlmix_dist.bayes._workflow.posterior import load_posterior
 
             return load_posterior(file, data)
-        text = start + stream.read(_LARGEST_FIT)
+        text = start + stream.read(_MAX_FIT_BYTES)
         if stream.read(1):
             raise ValueError(f"{path} is not a saved fit: it is far too large.")
-    if re.search(rb'"format"\s*:\s*"erlmix-dist regression"', text):
+    if _REGRESSION_FORMAT.search(text):
         from erlmix_dist._regression import result
 
         if data is not None:

@@ -3,94 +3,142 @@
 import math
 import re
 import unicodedata
-from typing import Any
+from typing import NamedTuple
 
 BLANKS = " \t\r\n\xa0\x1a\u200b\ufeff"
-SKIP = "Correct it, or leave the {unit} out with --skip-lines {line}."
 
-_CODES = (
+_CURRENCY_CODES = (
     "AED ARS AUD BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP HKD HUF IDR ILS INR ISK JPY KES KRW "
     "MXN MYR NGN NOK NZD PHP PLN RMB RON RUB SAR SEK SGD THB TRY TWD UAH USD VND ZAR"
 )
-_SIGNS = "$¢£¤¥฿\u20a0-\u20c0"
-_CURRENCY = rf"(?:[A-Z]{{0,3}}[{_SIGNS}]|(?i:{_CODES.replace(' ', '|')}|kr\.?|fr\.|rs\.?|zł|kč|ft))"
+_CURRENCY_SYMBOLS = "$¢£¤¥฿\u20a0-\u20c0"
+_CURRENCY_WORDS = _CURRENCY_CODES.replace(" ", "|") + r"|kr\.?|fr\.|rs\.?|zł|kč|ft"
+_CURRENCY = rf"(?:[A-Z]{{0,3}}[{_CURRENCY_SYMBOLS}]|(?i:{_CURRENCY_WORDS}))"
 _AMOUNT = re.compile(
-    rf"(?P<a>[-+(]?) ?(?P<before>{_CURRENCY})? ?(?P<b>[-+(]?) ?"
-    rf"(?P<digits>[0-9.,][0-9.,' ]*?)(?P<exponent>[eE][-+]?[0-9]+)?(?:[.,]--?)?"
-    rf" ?(?P<c>[-)]?) ?(?P<after>{_CURRENCY})?\)?"
+    r"(?P<outer_sign>[-+(]?) ?"  # as in -$5, or the accountant's ($5)
+    rf"(?P<currency_before>{_CURRENCY})? ?"
+    r"(?P<inner_sign>[-+(]?) ?"  # as in $-5
+    r"(?P<digits>[0-9.,][0-9.,' ]*?)"
+    r"(?P<exponent>[eE][-+]?[0-9]+)?"
+    r"(?:[.,]--?)? ?"  # a dash for no cents, as in 30,-
+    r"(?P<trailing_sign>[-)]?) ?"  # as in 5-
+    rf"(?P<currency_after>{_CURRENCY})?\)?"
 )
-_PLAIN = re.compile(r"[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})")
+# With any number of decimals but three, a point cannot be a thousands separator.
+_CLEAR_DECIMAL_POINT = re.compile(r"[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})")
+_SEPARATOR_AND_MARK = re.compile(r"[0-9],[0-9]{3}\.[0-9]|[0-9]\.[0-9]{3},[0-9]")
 
 
-def _notation(mark: str, other: str) -> re.Pattern[str]:
-    """Digits with this decimal mark, perhaps grouped in threes or as lakhs."""
-    group = f"(?P<g>[{other}' ])"
-    grouped = rf"[1-9][0-9]{{0,2}}{group}(?:(?:[0-9]{{3}}(?P=g))*|(?:[0-9]{{2}}(?P=g))*)[0-9]{{3}}"
-    return re.compile(rf"(?P<whole>{grouped}|[0-9]*)(?:[{mark}](?P<part>[0-9]*))?")
+def _notation(mark: str, separator: str) -> re.Pattern[str]:
+    """Digits with this decimal mark, perhaps grouped in threes or as lakhs (12,34,567)."""
+    first_group = rf"[1-9][0-9]{{0,2}}(?P<separator>[{separator}' ])"
+    in_threes = "(?:[0-9]{3}(?P=separator))*"
+    in_twos = "(?:[0-9]{2}(?P=separator))*"
+    grouped = rf"{first_group}(?:{in_threes}|{in_twos})[0-9]{{3}}"
+    return re.compile(rf"(?P<integer>{grouped}|[0-9]*)(?:[{mark}](?P<fraction>[0-9]*))?")
 
 
-_NOTATIONS = (_notation(".", ","), _notation(",", "."))
+_POINT_NOTATION = _notation(mark=".", separator=",")
+_COMMA_NOTATION = _notation(mark=",", separator=".")
+
 _TRUE = "1 1.0 1,0 1.00 1,00 true t yes y wahr vrai ja oui"
 _FALSE = "0 0.0 0,0 0.00 0,00 false f no n falsch faux nein non"
 FLAGS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
-# Whether a claim in this state is censored. These mean the same under either option.
+
+# Whether a claim with this status is censored, under --censored and --uncensored alike.
 _OPEN = "open reopened re-opened pending outstanding unsettled censored offen ouvert"
 _CLOSED = "closed reclosed re-closed settled finalised finalized uncensored geschlossen clos"
-STATES = dict.fromkeys(_OPEN.split(), True) | dict.fromkeys(_CLOSED.split(), False)
-_YEAR = "(?:1[89]|2[01])[0-9]{2}"
+STATUSES = dict.fromkeys(_OPEN.split(), True) | dict.fromkeys(_CLOSED.split(), False)
+
+_YEAR = "(?:1[89]|2[01])[0-9]{2}"  # from 1800 to 2199
+_COMPACT_DATE = rf"{_YEAR}(?:[01][0-9](?:[0-3][0-9])?)?"  # 2020, 202003 or 20200304
+_ISO_DATE = rf"{_YEAR}-[01][0-9]-[0-3][0-9].*"  # perhaps with a time
+_YEAR_FIRST = re.compile(f"{_COMPACT_DATE}|{_ISO_DATE}")
+_YEAR_ANYWHERE = re.compile(rf"(?<![0-9]){_YEAR}(?![0-9])")
 
 
-def is_blank(cell: Any) -> bool:
-    """Whether it holds nothing."""
+class CellAmount(NamedTuple):
+    """A cell's value under each decimal mark, or NaN where it is no number under that mark.
+
+    "1,204" is 1204 with a decimal point and 1.204 with a decimal comma. "1,5" needs the comma.
+    """
+
+    with_point: float
+    with_comma: float
+    currency: str = ""
+
+
+_NOT_A_NUMBER = CellAmount(math.nan, math.nan)
+
+
+def is_blank(cell: object) -> bool:
+    """Whether the cell holds nothing."""
     return cell is None or (isinstance(cell, str) and not cell.strip(BLANKS))
 
 
 def clean(cell: str) -> str:
-    """Without invisible characters, odd spaces, or the marks that keep a number as text."""
-    # Not NFKC throughout, which would read a footnote mark such as ² as a digit.
+    """The cell without invisible characters, odd spaces, or marks that keep a number as text."""
+    # Only full-width characters are normalised: NFKC would read a footnote mark ² as a digit.
     text = "".join(
-        unicodedata.normalize("NFKC", c) if "\uff00" <= c <= "\uffef" else c
-        for c in cell
-        if unicodedata.category(c) != "Cf"
+        unicodedata.normalize("NFKC", char) if "\uff00" <= char <= "\uffef" else char
+        for char in cell
+        if unicodedata.category(char) != "Cf"
     )
-    text = " ".join(text.replace("\u2212", "-").replace("\u2019", "'").split())
+    text = text.replace("\u2212", "-").replace("\u2019", "'")
+    text = " ".join(text.split())
     # Spreadsheets keep a number as text by writing '12 or ="12".
     return text.removeprefix("'").removeprefix("=").strip('"')
 
 
-def readings(cell: Any) -> tuple[float, float, str]:
-    """The cell with a decimal point and with a decimal comma (NaN if not so), and its currency."""
+def read_amount(cell: object) -> CellAmount:
+    """The cell's value under each decimal mark, and its currency."""
     if not isinstance(cell, str):
-        value = float(cell) if type(cell) in (int, float) else math.nan
-        return value, value, ""
-    if _PLAIN.fullmatch(cell):
-        return float(cell), math.nan, ""
-    match = _AMOUNT.fullmatch(clean(cell))
-    if match is None or not re.search("[0-9]", match["digits"]):
-        return math.nan, math.nan, ""
-    sign = "-" if set(match["a"] + match["b"] + match["c"]) & set("-()") else ""
-    values = []
-    for notation in _NOTATIONS:
-        if number := notation.fullmatch(match["digits"]):
-            whole = re.sub("[^0-9]", "", number["whole"])
-            values.append(float(f"{sign}0{whole}.{number['part'] or 0}{match['exponent'] or ''}"))
-        else:
-            values.append(math.nan)
-    return values[0], values[1], (match["before"] or match["after"] or "").upper().rstrip(".")
+        if type(cell) is int or type(cell) is float:  # which leaves out True and False
+            return CellAmount(float(cell), float(cell))
+        return _NOT_A_NUMBER
+    if _CLEAR_DECIMAL_POINT.fullmatch(cell):
+        return CellAmount(float(cell), math.nan)
+
+    parts = _AMOUNT.fullmatch(clean(cell))
+    if parts is None or not re.search("[0-9]", parts["digits"]):
+        return _NOT_A_NUMBER
+    with_point = _magnitude(parts, _POINT_NOTATION)
+    with_comma = _magnitude(parts, _COMMA_NOTATION)
+    currency = parts["currency_before"] or parts["currency_after"] or ""
+    currency = currency.upper().rstrip(".")
+    signs = parts["outer_sign"] + parts["inner_sign"] + parts["trailing_sign"]
+    if set(signs) & set("-()"):
+        return CellAmount(-with_point, -with_comma, currency)
+    return CellAmount(with_point, with_comma, currency)
+
+
+def _magnitude(parts: re.Match[str], notation: re.Pattern[str]) -> float:
+    """The value, without its sign, of a match of `_AMOUNT`. NaN if it is not in this notation."""
+    number = notation.fullmatch(parts["digits"])
+    if number is None:
+        return math.nan
+    integer = re.sub("[^0-9]", "", number["integer"])
+    fraction = number["fraction"] or "0"
+    exponent = parts["exponent"] or ""
+    return float(f"0{integer}.{fraction}{exponent}")
 
 
 def year_in(text: str) -> float:
-    """The year of a date in any order, which needs four digits. NaN if there is not just one."""
+    """The four-digit year of a date in any order, or NaN if there is not exactly one."""
     text = clean(text)
-    if re.fullmatch(rf"{_YEAR}(?:[01][0-9](?:[0-3][0-9])?)?|{_YEAR}-[01][0-9]-[0-3][0-9].*", text):
+    if _YEAR_FIRST.fullmatch(text):
         return float(text[:4])
-    years = set(re.findall(rf"(?<![0-9]){_YEAR}(?![0-9])", text))
+    years = set(_YEAR_ANYWHERE.findall(text))
     return float(years.pop()) if len(years) == 1 else math.nan
 
 
-def sure_mark(cell: Any) -> str:
-    """The decimal mark of an amount with separators too, which no date or code looks like."""
-    if isinstance(cell, str) and re.search(r"[0-9],[0-9]{3}\.[0-9]|[0-9]\.[0-9]{3},[0-9]", cell):
-        point, comma, _ = readings(cell)
-        return "." if not math.isnan(point) else "," * (not math.isnan(comma))
-    return ""
+def evident_mark(cell: object) -> str | None:
+    """The decimal mark of a cell like 1,204.5, which no date or code looks like. Otherwise None."""
+    if not (isinstance(cell, str) and _SEPARATOR_AND_MARK.search(cell)):
+        return None
+    amount = read_amount(cell)
+    if not math.isnan(amount.with_point):
+        return "."
+    if not math.isnan(amount.with_comma):
+        return ","
+    return None

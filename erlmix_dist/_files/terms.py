@@ -1,7 +1,9 @@
-"""From amounts as insurers keep them to losses from the ground up, in one year's money."""
+"""From amounts as insurers keep them, under a deductible and a limit, to ground-up losses."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,29 @@ from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import same
 from erlmix_dist._support.types import Flags, Floats
 from erlmix_dist._support.warnings import TiesWarning, warn
+
+PerRow = Floats | float | None  # a column, one number for every row, or nothing
+
+
+class ClaimNumbers(NamedTuple):
+    """The numbers that each of these options of `read_claims` stands for."""
+
+    column: Floats
+    lower: PerRow
+    upper: PerRow
+    limit: PerRow
+    right: PerRow
+    counts: PerRow
+    resolution: PerRow
+
+
+class Censoring(NamedTuple):
+    """Which rows a column of flags says are censored."""
+
+    flags: Flags
+    # A status such as Closed says nothing of the limit: a claim that closed at it is censored too.
+    # Flags of yes and no are the last word.
+    is_status: bool
 
 
 @dataclass(frozen=True)
@@ -20,76 +45,106 @@ class Basis:
     limit_on_payment: bool
 
     @classmethod
-    def of(cls, net: bool, limit_on: str | None, has_lower: bool, has_limit: bool) -> "Basis":
+    def of(cls, net: bool, limit_on: str | None, *, has_lower: bool, has_limit: bool) -> Basis:
         """The user's options, checked. By default a limit is on the same basis as the amounts."""
         net = checks.flag("net", net)
-        if limit_on is not None and not has_limit:
+        if limit_on is None:
+            on_payment = net
+        elif has_limit:
+            on_payment = checks.choice("--limit-on", limit_on, ("loss", "payment")) == "payment"
+        else:
             raise ValueError("--limit-on goes with --limit.")
-        on_payment = (
-            net
-            if limit_on is None
-            else checks.choice("--limit-on", limit_on, ("loss", "payment")) == "payment"
-        )
         if net and not has_lower:
             raise ValueError("--net needs --lower, the deductible that is added back.")
-        return cls(net, on_payment)
-
-
-def _from_the_ground(amounts: Floats, deductibles: Floats) -> Floats:
-    checks.refuse_rows(amounts < 0, lambda i: f"The payment is negative ({amounts[i]:.10g})")
-    return amounts + deductibles
+        return cls(net=net, limit_on_payment=on_payment)
 
 
 def observations_of(
-    values: dict[str, Any], censored: Flags | None, basis: Basis, is_status: bool
+    numbers: ClaimNumbers, censoring: Censoring | None, basis: Basis
 ) -> Observations:
-    """`values` has a column, a number or None for each option that gives amounts.
+    """The losses from the ground up, one for each row, censored by the flags and the limits."""
+    lower = 0 if numbers.lower is None else numbers.lower
+    deductibles = np.broadcast_to(checks.floats("lower", lower), numbers.column.shape)
+    if numbers.right is not None:
+        shift = deductibles if basis.net else 0.0
+        return Observations.from_intervals(
+            numbers.column + shift,
+            numbers.right + shift,
+            lower=numbers.lower,
+            upper=numbers.upper,
+            counts=numbers.counts,
+        )
 
-    If the flags are a claim's status, one that was closed at its limit is still censored.
-    """
-    column, limit, right = values["column"], values["limit"], values["right"]
-    rest = {name: values[name] for name in ("lower", "upper", "counts")}
-    lower = np.broadcast_to(
-        checks.floats("lower", 0 if rest["lower"] is None else rest["lower"]), column.shape
+    _refuse_zeros(numbers.column, deductibles, censoring, basis)
+    losses = numbers.column
+    if basis.net:
+        losses = _from_the_ground(numbers.column, deductibles)
+
+    censored = None if censoring is None else censoring.flags
+    if numbers.limit is not None:
+        limits = checks.floats("limit", numbers.limit) + deductibles * basis.limit_on_payment
+        losses = np.where(same(losses, limits), limits, losses)  # undo any rounding error
+        may_be_on_payment = bool(deductibles.any()) and not basis.limit_on_payment
+        _refuse_above_limits(losses, limits, censoring, suggest_payment=may_be_on_payment)
+        censored = _censored_with_limits(losses == limits, censoring)
+    return Observations(
+        losses,
+        censored=censored,
+        resolution=numbers.resolution,
+        lower=numbers.lower,
+        upper=numbers.upper,
+        counts=numbers.counts,
     )
-    if right is not None:
-        shift = lower if basis.net else 0.0
-        return Observations.from_intervals(column + shift, right + shift, **rest)
-    unknown = False if censored is None else censored
+
+
+def _refuse_zeros(
+    amounts: Floats, deductibles: Floats, censoring: Censoring | None, basis: Basis
+) -> None:
+    """Refuse an amount of 0 under a deductible, unless it is an open claim with nothing paid."""
+    bad = (amounts == 0) & (deductibles > 0)
+    if basis.net and censoring is not None:
+        bad &= ~censoring.flags
     checks.refuse_rows(
-        (column == 0) & (lower > 0) & ~(np.asarray(unknown) & basis.net),
-        lambda i: f"The amount is zero, though only losses from {lower[i]:.10g} are recorded,",
+        bad,
+        lambda i: (
+            f"The amount is zero, though only losses from {deductibles[i]:.10g} are recorded,"
+        ),
         "--drop-zeros leaves such rows out.",
     )
-    column = _from_the_ground(column, lower) if basis.net else column
-    if limit is not None:
-        limits = checks.floats("limit", limit) + lower * basis.limit_on_payment
-        column = np.where(same(column, limits), limits, column)
-        hint = "If the limit is on the payment, give --limit-on payment. " * bool(
-            lower.any() and not basis.limit_on_payment
-        )
-        checks.refuse_rows(
-            ~(column <= limits) & (censored is None or is_status or censored),
-            lambda i: f"The amount {column[i]:.10g} is above its limit {limits[i]:.10g}",
-            f"{hint}If it is known in full, say which rows are censored by a column of 1 and 0.",
-        )
-        if censored is None or is_status:
-            censored = (column == limits) | unknown
-        elif overruled := np.count_nonzero((column == limits) & ~censored):
-            warn(
-                f"The flags say that {overruled:,} of the amounts that equal their limit are whole "
-                "losses. If the limit capped them, high layers will be priced far too low: flag "
-                "them as censored too. For flags that mark open claims, give --censored NAME=1.",
-                TiesWarning,
-            )
-    return Observations(column, censored=censored, resolution=values["resolution"], **rest)
 
 
-def check_trend(trend: float | None, date: str | None, to_year: float | None) -> None:
-    """Refuse a trend that is incomplete, or is given in percent."""
-    if len({trend is None, date is None, to_year is None}) > 1:
-        raise ValueError("--trend, --date and --to-year go together.")
-    if trend is not None and not abs(checks.number("--trend", trend)) < 1:
-        raise ValueError(f"--trend is a yearly rate such as 0.05 for 5%, not {trend}.")
-    if to_year is not None and not 1800 <= checks.number("--to-year", to_year) < 2200:
-        raise ValueError(f"--to-year must be a year such as 2025, not {to_year}.")
+def _from_the_ground(payments: Floats, deductibles: Floats) -> Floats:
+    checks.refuse_rows(payments < 0, lambda i: f"The payment is negative ({payments[i]:.10g})")
+    return payments + deductibles
+
+
+def _refuse_above_limits(
+    losses: Floats, limits: Floats, censoring: Censoring | None, *, suggest_payment: bool
+) -> None:
+    """Refuse a loss above its limit, unless a flag of yes or no says that it is known in full."""
+    bad = ~(losses <= limits)  # which a limit of NaN fails too
+    if censoring is not None and not censoring.is_status:
+        bad &= censoring.flags
+    remedy = "If it is known in full, say which rows are censored by a column of 1 and 0."
+    if suggest_payment:
+        remedy = f"If the limit is on the payment, give --limit-on payment. {remedy}"
+    checks.refuse_rows(
+        bad, lambda i: f"The amount {losses[i]:.10g} is above its limit {limits[i]:.10g}", remedy
+    )
+
+
+def _censored_with_limits(at_limit: Flags, censoring: Censoring | None) -> Flags:
+    """Which rows are censored. It warns if flags of yes and no overrule a limit."""
+    if censoring is None:
+        return at_limit
+    if censoring.is_status:
+        return at_limit | censoring.flags
+    overruled = np.count_nonzero(at_limit & ~censoring.flags)
+    if overruled:
+        warn(
+            f"The flags say that {overruled:,} of the amounts that equal their limit are whole "
+            "losses. If the limit capped them, high layers will be priced far too low: flag "
+            "them as censored too. For flags that mark open claims, give --censored NAME=1.",
+            TiesWarning,
+        )
+    return censoring.flags

@@ -1,35 +1,25 @@
-"""`report`: which sections the page has, and the ones that are only words."""
+"""`report`: which sections the page has, and in what order. Other modules write each section."""
 
-import hashlib
 import os
-import platform
-import re
-from collections.abc import Mapping, Sequence
-from importlib.metadata import version
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from erlmix_dist import em
-from erlmix_dist._data.observations import COLUMNS, Observations, describe, reading_of
-from erlmix_dist._distributions.base import model_of
+from erlmix_dist._data.observations import reading_of
+from erlmix_dist._data.reading import Reading
 from erlmix_dist._model.interfaces import inner_model
-from erlmix_dist._report import prices
+from erlmix_dist._report import descriptions, prices
+from erlmix_dist._report.request import Request
 from erlmix_dist._results.draws import Draws, warnings_of
-from erlmix_dist._results.fit import Fit, describe_data, provenance
-from erlmix_dist._results.summary import describe_model
-from erlmix_dist._results.views import parameter_blocks
+from erlmix_dist._results.fit import Fit, provenance
 from erlmix_dist._support import checks, html
-from erlmix_dist._support.html import Block, Bullets, Facts, Paragraph
+from erlmix_dist._support.html import Block, Bullets, Paragraph
 from erlmix_dist._support.types import SciPyDistribution, Seed
-from erlmix_dist._support.version import __version__
 from erlmix_dist._support.warnings import overheard, warn_if_few
 from erlmix_dist._support.writing import replacing, writable_target
 from erlmix_dist._totals.layers import Layer
-
-_POINTER = re.compile(r" \(see \.[\w.]+\)")  # to an attribute, which a reader does not have
 
 
 def report(
@@ -71,6 +61,11 @@ def report(
     rng, n_jobs
         As for `em.bootstrap`.
 
+    Returns
+    -------
+    pathlib.Path
+        The absolute path of the page.
+
     Examples
     --------
     >>> import tempfile
@@ -80,146 +75,119 @@ def report(
     ...     print("20,000 xs 10,000" in page.read_text())
     True
     """
-    request = prices.Request.of(levels, limits, layers, count, years)
-    return write_report(fit, path, request, draws, title, rng, n_jobs)
+    request = Request.of(levels=levels, limits=limits, layers=layers, count=count, years=years)
+    return write_report(fit, path, request, draws=draws, title=title, rng=rng, n_jobs=n_jobs)
 
 
 def write_report(
     fit: Fit,
     path: str | os.PathLike[str],
-    request: prices.Request,
+    request: Request,
+    *,
     draws: Draws | int | None,
     title: str | None,
     rng: Seed,
     n_jobs: int | None,
     command: str = "",
 ) -> Path:
-    """`report`, with the command line that asked for it, if one did."""
+    """`report`, with the command line that asked for it, if one did. It returns the page's path."""
     from erlmix_dist._report import evidence  # which loads Matplotlib
 
     if not isinstance(fit, Fit):
         raise TypeError(f"report needs a Fit, as em.fit_auto returns, not {type(fit).__name__}.")
-    target, reading = writable_target(path), fit.data and reading_of(fit.data)
-    if reading and os.path.isfile(reading.source) and target == Path(reading.source).resolve():
-        raise ValueError("The report would overwrite the claims file.")
-    request = request.settled(fit)
-    with overheard() as heard:
-        drawn = _draws_of(fit, draws, rng, n_jobs)
-        priced, judged = prices.sections(fit, drawn, request), evidence.sections(fit, drawn)
-    said = [
-        *(reading.warnings if reading else ()),
-        *provenance(fit).warnings,
-        *(warnings_of(draws) if isinstance(draws, Draws) else ()),
-        *heard,
-    ]
-    options = request.options() | {"draws": _describe_draws(drawn)}
-    options |= {"rng": rng} if drawn is not None and drawn is not draws else {}
-    sections: dict[str, list[Block]] = {
-        "Warnings": [Bullets(list(dict.fromkeys(said)), True) if said else Paragraph("None.")],
-        "What was read": _what_was_read(fit),
-        "The model": _model(fit),
-        **priced,
-        **judged,
-        "To repeat this": _to_repeat(fit, options, command),
+    target = writable_target(path)
+    reading = None if fit.data is None else reading_of(fit.data)
+    _refuse_overwriting_claims(target, reading)
+    request = request.for_fit(fit)
+
+    with overheard() as new_warnings:
+        interval_draws = _draws_for_intervals(fit, draws, rng, n_jobs)
+        price_sections = prices.sections(fit, interval_draws, request)
+        evidence_sections = evidence.sections(fit, interval_draws)
+    warnings = [*_earlier_warnings(reading, fit, draws), *new_warnings]
+
+    options = request.as_options()
+    if interval_draws is None:
+        options["draws"] = "none"
+    else:
+        options["draws"] = repr(interval_draws).strip("<>")
+        if not isinstance(draws, Draws):  # then they were made here, from this seed
+            options["rng"] = rng
+
+    sections = {
+        "Warnings": _warnings_section(warnings),
+        "What was read": descriptions.what_was_read(fit),
+        "The model": descriptions.the_model(fit),
+        **price_sections,
+        **evidence_sections,
+        "To repeat this": descriptions.how_to_repeat(fit, options, command),
     }
-    named = f": {Path(reading.source).name}" if reading and reading.sha256 else ""
-    text = html.page(f"Loss report{named}" if title is None else str(title), sections)
+    text = html.page(_title(title, reading), sections)
     with replacing(target) as temporary:
         temporary.write_text(text, encoding="utf-8")
     return target
 
 
-def _draws_of(fit: Fit, draws: Draws | int | None, rng: Seed, n_jobs: int | None) -> Draws | None:
-    if isinstance(draws, Draws):
-        own = getattr(draws, "fit", None)
-        if own is None or (own.method, own.n, own.loglik) != (fit.method, fit.n, fit.loglik):
-            raise ValueError("These draws are not a bootstrap or a posterior of this fit.")
-        if (inner_model(draws).lower != fit.dist.lower).any() or (
-            inner_model(draws).upper != fit.dist.upper
-        ).any():
-            raise ValueError("These draws were truncated afterwards: use the original posterior.")
-    elif draws is not None and checks.whole("draws", draws, least=0) and fit.data is not None:
-        draws = em.bootstrap(fit, draws, rng=rng, n_jobs=n_jobs)
-    else:
+def _refuse_overwriting_claims(target: Path, reading: Reading | None) -> None:
+    if reading is None or not os.path.isfile(reading.source):
+        return
+    if target == Path(reading.source).resolve():
+        raise ValueError("The report would overwrite the claims file.")
+
+
+def _draws_for_intervals(
+    fit: Fit, draws: Draws | int | None, rng: Seed, n_jobs: int | None
+) -> Draws | None:
+    """The draws that were given, or that many bootstrap replicates, or None for no intervals."""
+    if draws is None:
         return None
+    if isinstance(draws, Draws):
+        _check_draws_are_of(fit, draws)
+    else:
+        replicates = checks.whole("draws", draws, least=0)
+        if replicates == 0 or fit.data is None:
+            return None
+        draws = em.bootstrap(fit, draws, rng=rng, n_jobs=n_jobs)
     warn_if_few(len(inner_model(draws)))
     return draws
 
 
-def _describe_draws(draws: Draws | None) -> str:
-    return "none" if draws is None else repr(draws).strip("<>")
+def _check_draws_are_of(fit: Fit, draws: Draws) -> None:
+    """Refuse draws whose intervals would be about some other distribution."""
+    origin = getattr(draws, "fit", None)
+    if origin is None or _fingerprint(origin) != _fingerprint(fit):
+        raise ValueError("These draws are not a bootstrap or a posterior of this fit.")
+    model = inner_model(draws)
+    if (model.lower != fit.dist.lower).any() or (model.upper != fit.dist.upper).any():
+        raise ValueError("These draws were truncated afterwards: use the original posterior.")
 
 
-def _what_was_read(fit: Fit) -> list[Block]:
-    if (data := fit.data) is None:
-        held = "This fit was saved without its data, so nothing here is checked against them."
-        return [Facts({"Losses": describe_data(fit)}), Paragraph(held)]
-    facts, notes = {"Losses": describe(data)}, list(data.notes)
-    if reading := reading_of(data):
-        facts = {"Source": reading.source, "Column": reading.options["column"]} | facts
-        notes += [
-            f"{count:,} {kind} {reading.unit}{' was' if count == 1 else 's were'} passed over."
-            for kind, count in reading.passed_over.items()
-            if count
-        ]
-        notes = notes or ["No row was left out."]
-    return [Facts(facts), Bullets(notes)]
+def _fingerprint(fit: Fit) -> tuple[str, int, float]:
+    """What tells fits apart, and survives saving and loading."""
+    return fit.method, fit.n, fit.loglik
 
 
-def _model(fit: Fit) -> list[Block]:
-    dist, model = fit.dist, model_of(fit.dist)
-    curves = (
-        "one Erlang (gamma) curve"
-        if fit.order == 1
-        else f"a blend of {fit.order} Erlang (gamma) curves"
-    )
-    if model.tail is None:
-        words = f"Losses follow {curves}, whose tail is light."
-    elif model.lower[0] >= model.cut[0]:
-        words = "Losses follow one generalised Pareto distribution (GPD)."
-    else:
-        share = np.exp(model.logsf(dist.threshold)).item()
-        words = (
-            f"Losses up to {html.figure(dist.threshold)} follow {curves}. The {share:.1%} of all "
-            "that are larger follow a generalised Pareto distribution (GPD)."
-        )
-    if model.tail is not None:
-        words += f" Its shape xi is {dist.xi:.2f}: the higher that is, the heavier the tail."
-    if dist.atoms:
-        held = f"Exact amounts (point masses) take {sum(dist.atoms.values()):.1%} of all losses."
-        words = f"{held} Other l{words[1:]}"
-    if dist.lower > 0 or dist.upper < np.inf:
-        top = f" and {dist.upper:,.10g} or less" * bool(dist.upper < np.inf)
-        words += f" Every figure here is for a loss that is {dist.lower:,.10g} or more{top}."
-    read = () if fit.data is None else fit.data.notes
-    return [
-        Paragraph(words),
-        Bullets([_POINTER.sub("", note) for note in provenance(fit).notes if note not in read]),
-        html.Heading(describe_model(fit)),
-        *parameter_blocks(fit),
-    ]
+def _earlier_warnings(reading: Reading | None, fit: Fit, draws: Draws | int | None) -> list[str]:
+    """Those given before the report was asked for: in reading, in fitting and in drawing."""
+    warnings: list[str] = []
+    if reading is not None:
+        warnings += reading.warnings
+    warnings += provenance(fit).warnings
+    if isinstance(draws, Draws):
+        warnings += warnings_of(draws)
+    return warnings
 
 
-def _checksum(data: Observations) -> str:
-    digest = hashlib.sha256()
-    for name in COLUMNS:
-        digest.update(np.ascontiguousarray(getattr(data, name), "<f8").data)
-    return digest.hexdigest()
+def _warnings_section(warnings: list[str]) -> list[Block]:
+    if not warnings:
+        return [Paragraph("None.")]
+    without_repeats = list(dict.fromkeys(warnings))
+    return [Bullets(without_repeats, alert=True)]
 
 
-def _listed(options: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in options.items())
-
-
-def _to_repeat(fit: Fit, options: Mapping[str, Any], command: str) -> list[Block]:
-    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
-    python = f"Python {platform.python_version()}"
-    facts = {"Version": f"erlmix-dist {__version__}, on {python} with {libraries}"}
-    if fit.data is not None:
-        if (reading := reading_of(fit.data)) and reading.sha256:
-            facts["SHA-256 of the input"] = reading.sha256
-        facts["SHA-256 of the rows"] = _checksum(fit.data)
-        facts |= {"Reading": _listed(reading.options)} if reading else {}
-    facts[f"em.{fit.method}"] = _listed(provenance(fit).settings)
-    facts["Report"] = _listed(options)
-    return [*[Paragraph(command, code=True)] * bool(command), Facts(facts)]
+def _title(given: str | None, reading: Reading | None) -> str:
+    if given is not None:
+        return str(given)
+    if reading is not None and reading.sha256:  # a frame has no checksum, and no name
+        return f"Loss report: {Path(reading.source).name}"
+    return "Loss report"

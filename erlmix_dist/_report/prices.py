@@ -1,37 +1,34 @@
-"""The report's prices."""
-
-from __future__ import annotations
+"""The report's prices, for one loss and for a year."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import stats
 
 from erlmix_dist import risk, treaty
 from erlmix_dist._model.interfaces import inner_model
+from erlmix_dist._report.request import Request
 from erlmix_dist._results.draws import Draws, estimate_of, with_intervals
-from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._results.fit import Fit
 from erlmix_dist._results.pricing import Pricer
-from erlmix_dist._support import checks
-from erlmix_dist._support.html import Block, Heading, Paragraph, figure, table_of
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.html import Block, Heading, Paragraph, Table, figure, table_of
+from erlmix_dist._support.types import Floats, SciPyDistribution
 from erlmix_dist._support.warnings import silence
-from erlmix_dist._totals.counts import Count
-from erlmix_dist._totals.layers import Layer, has_annual_terms, tower_of
+from erlmix_dist._totals.layers import Layer
 from erlmix_dist._totals.sums import compound
 
-_MOST_LIMITS = 8  # that are chosen for the user
+_INTERVAL = 0.9  # as in the tables of `risk`, and as the page's words say
+# The page mentions hidden losses if the rate implies more than this many for each one in the data.
+_RATIO_WORTH_MENTIONING = 1.001
+
 _GROUND_UP = (
     "A loss is counted from the ground up: no policy's own deductible is taken off, and no "
     "policy's own limit caps it. Layers attach to that amount."
 )
-_NAMES = {
+_HEADINGS = {
     "limit_factor": "limit factor",
     "expected_loss": "expected loss",
     "p_attach": "chance that it pays",
@@ -41,101 +38,33 @@ _NAMES = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What is to be priced, checked before any long work."""
-
-    levels: Floats
-    limits: Floats | None
-    layers: tuple[Layer, ...]
-    count: Any
-    years: float | None
-
-    @classmethod
-    def of(
-        cls,
-        levels: ArrayLike,
-        limits: ArrayLike | None,
-        layers: Layer | Sequence[Layer],
-        count: Any,
-        years: float | None,
-    ) -> Request:
-        """From the arguments of `report`."""
-        if count is not None and years is not None:
-            raise ValueError("Give the yearly count, or the years that the data cover, not both.")
-        if isinstance(count, Real):
-            count = stats.poisson(checks.positive("count", count))
-        elif count is not None:
-            Count(count)
-        years = None if years is None else checks.positive("years", years)
-        tower = () if isinstance(layers, Sequence) and not layers else tower_of(layers)
-        if (
-            count is None
-            and years is None
-            and any(has_annual_terms(layer) or layer.reinstatements is not None for layer in tower)
-        ):
-            raise ValueError("A layer's annual terms need a yearly count, or the data's years.")
-        tops = None if limits is None else np.unique(checks.floats("limits", limits))
-        return cls(np.ravel(checks.floats("levels", levels)), tops, tower, count, years)
-
-    def settled(self, fit: Fit) -> Request:
-        """With limits to suit the fit, and refused now if the fit cannot serve it."""
-        if self.years is not None:
-            require_fit(fit, "years")
-        limits = _round_limits(fit) if self.limits is None else self.limits
-        risk.value_at_risk(fit.dist, self.levels)
-        risk.limit_factors(fit.dist, limits)
-        return replace(self, limits=limits)
-
-    def options(self) -> dict[str, Any]:
-        """As they would be given again."""
-        found = {name: np.asarray(getattr(self, name)).tolist() for name in ("levels", "limits")}
-        found |= {"layers": list(self.layers)} if self.layers else {}
-        found |= {} if self.years is None else {"years": self.years}
-        return found | ({} if self.count is None else {"count": _describe_count(self.count)})
+def sections(fit: Fit, draws: Draws | None, request: Request) -> dict[str, list[Block]]:
+    """The sections by their titles: one for a loss, and one for a year if there is a count."""
+    by_title = {"Prices for one loss": _one_loss(fit, draws, request)}
+    if request.prices_a_year:
+        by_title["Prices for a year"] = _one_year(fit, draws, request)
+    return by_title
 
 
-def _describe_count(count: Any) -> str:
-    given = [*map(str, getattr(count, "args", ()))]
-    given += [f"{key}={value}" for key, value in getattr(count, "kwds", {}).items()]
-    return f"{count.dist.name}({', '.join(given)})" if hasattr(count, "dist") else str(count)
+def _one_loss(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
+    model = fit if draws is None else draws
+    blocks: list[Block] = [Paragraph(f"{_GROUND_UP} {_describe_intervals(draws)}")]
+    blocks += _var_and_tvar(fit, model, request.levels)
+    blocks += _limit_factors(fit, model, np.asarray(request.limits))
+    if request.layers:
+        blocks += [
+            Heading("Layers"),
+            Paragraph("What each pays on one loss, before any annual terms."),
+            _table(_layers_for_one_loss(fit, draws, request.layers)),
+        ]
+    return blocks
 
 
-def _round_limits(fit: Fit) -> Floats:
-    """Round amounts from the upper quartile to where the data end."""
-    dist, origin = fit.dist, provenance(fit)
-    start, above = dist.lower, dist.sf(dist.lower)
-    low, top = dist.isf(above / 4), dist.isf(above / max(fit.n, 8))
-    if start < (end := min(origin.horizon, origin.cap or math.inf)) < top:
-        top, low = end, min(low, dist.isf((above + dist.sf(end)) / 2))
-    powers = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(top)) + 1)
-    for steps in ([1, 2, 5], [1]):
-        amounts = np.outer(powers, steps).ravel()
-        amounts = amounts[(amounts >= low) & (amounts <= top) & (amounts > start)]
-        if amounts.size <= _MOST_LIMITS:
-            break
-    if amounts.size > 2:
-        return amounts
-    amounts = np.geomspace(low, top, 4)
-    step = 10.0 ** np.floor(np.log10(amounts - start) - 1)
-    return np.unique(np.ceil(amounts / step) * step)
-
-
-def _table(frame: pd.DataFrame) -> Block:
-    if "infinite_share" in frame:
-        frame = frame.assign(infinite_share=frame.infinite_share.map("{:.1%}".format))
-    table = table_of(frame)
-    return table._replace(head=[_NAMES.get(name, name) for name in table.head])
-
-
-def _by_level(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis(pd.Index([f"{100 * p:.10g}%" for p in frame.index], name="level"))
-
-
-def _on_intervals(draws: Draws | None) -> str:
+def _describe_intervals(draws: Draws | None) -> str:
     if draws is None:
         return "There are no intervals, because no draws were made."
-    if hasattr(draws, "idata"):
+    is_posterior = hasattr(draws, "idata")  # its class would import PyMC
+    if is_posterior:
         return "Each figure is a posterior median, with its 90% interval beneath it."
     return (
         f"Beneath each figure is its 90% interval, from fitting {len(inner_model(draws)):,} "
@@ -143,59 +72,123 @@ def _on_intervals(draws: Draws | None) -> str:
     )
 
 
-def sections(fit: Fit, draws: Draws | None, request: Request) -> dict[str, list[Block]]:
-    """For one claim, and for a year if there is a count."""
-    model = fit if draws is None else draws
-    frame = risk.table(model, request.levels)
+def _var_and_tvar(fit: Fit, model: Fit | Draws, levels: Floats) -> list[Block]:
+    """The model's figures, beside those of the data if the fit has them."""
+    frame = risk.table(model, levels)
     if fit.data is not None:
         with silence():  # the page says "unknown" where the data cannot tell
-            frame = frame.join(risk.table(fit.data, request.levels).add_suffix(" in the data"))
-    factors = risk.limit_factors(model, np.asarray(request.limits)).droplevel("deductible")
-    factors = factors.drop(columns=factors.filter(like="deductible_credit").columns)
-    lower = f", less the first {fit.dist.lower:,.10g}" * bool(fit.dist.lower)
-    claim: list[Block] = [
-        Paragraph(f"{_GROUND_UP} {_on_intervals(draws)}"),
+            empirical = risk.table(fit.data, levels)
+        frame = frame.join(empirical.add_suffix(" in the data"))
+    return [
         Heading("VaR and TVaR"),
         Paragraph(
             "VaR is the amount that a loss stays within at that level. TVaR is the mean of the "
             "losses beyond that level."
         ),
-        _table(_by_level(frame)),
+        _table_by_level(frame),
+    ]
+
+
+def _limit_factors(fit: Fit, model: Fit | Draws, limits: Floats) -> list[Block]:
+    frame = risk.limit_factors(model, limits).droplevel("deductible")
+    credit_columns = frame.filter(like="deductible_credit").columns
+    frame = frame.drop(columns=credit_columns)
+    labels = pd.Index([f"{limit:,.10g}" for limit in frame.index], name="limit")
+
+    payment = "the mean loss when capped at the limit"
+    if fit.dist.lower:
+        payment += f", less the first {fit.dist.lower:,.10g}"
+    return [
         Heading("Limit factors"),
         Paragraph(
-            f"The payment is the mean loss when capped at the limit{lower}. The factor is its "
-            "ratio to the payment at the lowest limit."
+            f"The payment is {payment}. The factor is its ratio to the payment at the lowest limit."
         ),
-        _table(factors.set_axis(pd.Index([f"{x:,.10g}" for x in factors.index], name="limit"))),
+        _table(frame.set_axis(labels)),
     ]
-    if request.layers:
-        claim += [
-            Heading("Layers"),
-            Paragraph("What each pays on one loss, before any annual terms."),
-            _table(_for_each_claim(fit, draws, request.layers)),
-        ]
-    if request.count is None and request.years is None:
-        return {"Prices for one loss": claim}
-    return {"Prices for one loss": claim, "Prices for a year": _year(fit, draws, request)}
 
 
-def _for_each_claim(fit: Fit, draws: Draws | None, layers: Sequence[Layer]) -> pd.DataFrame:
-    starts, widths = np.array([(layer.attachment, layer.limit) for layer in layers]).T
-
-    def columns(model: Any) -> dict[str, Floats]:
-        pricer = Pricer(model)
-        found = {"expected_loss": pricer.layer(starts, starts + widths)}
-        found["p_attach"] = pricer.survival(starts)
-        pricer.report()
-        return found
-
-    own = {name: values[0] for name, values in columns(fit).items()}
+def _layers_for_one_loss(fit: Fit, draws: Draws | None, layers: Sequence[Layer]) -> pd.DataFrame:
+    """A row for each layer, with intervals if there are draws."""
+    columns = {name: values[0] for name, values in _price_layers(fit, layers).items()}
     if draws is not None:
-        own = with_intervals(columns(draws), {} if estimate_of(draws) is None else own, 0.9)
-    return pd.DataFrame(own, pd.Index(list(map(str, layers)), name="layer"))
+        # A bootstrap's intervals go around the fit's figures, and a posterior's around its medians.
+        estimates = {} if estimate_of(draws) is None else columns
+        columns = with_intervals(_price_layers(draws, layers), estimates, _INTERVAL)
+    labels = pd.Index([str(layer) for layer in layers], name="layer")
+    return pd.DataFrame(columns, labels)
 
 
-def _terms(layer: Layer) -> str:
+def _price_layers(model: Fit | Draws, layers: Sequence[Layer]) -> dict[str, Floats]:
+    """The expected loss and the chance of paying, with shape (draws, layers). A fit is one draw."""
+    attachments = np.array([layer.attachment for layer in layers])
+    limits = np.array([layer.limit for layer in layers])
+    pricer = Pricer(model)
+    prices = {
+        "expected_loss": pricer.layer(attachments, attachments + limits),
+        "p_attach": pricer.survival(attachments),
+    }
+    pricer.report()
+    return prices
+
+
+def _one_year(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
+    model = fit if draws is None else draws
+    count, introduction = _yearly_count(fit, model, request)
+    introduction += (
+        " These totals are also from the ground up, so they are not what the policies pay."
+    )
+    if draws is not None:
+        introduction += (
+            " The intervals allow for doubt about the size of losses, not about their number."
+        )
+    blocks: list[Block] = [Paragraph(introduction)]
+
+    if request.layers:
+        year = treaty.annual(count, model, request.layers)
+        terms = " ".join(map(_describe_annual_terms, request.layers))
+        blocks += [
+            Heading("Layers"),
+            Paragraph(
+                f"{terms} The pure premium, with the expected reinstatement premiums, equals the "
+                "expected loss. It has no loading."
+            ),
+            _table(year.table()),
+        ]
+        totals = {
+            "Gross: before the layers": year.gross,
+            "Ceded to the layers": year.ceded,
+            "Net: gross less ceded": year.net,
+        }
+    else:
+        totals = {"The year's total": compound(count, model)}
+    for title, total in totals.items():
+        blocks += [Heading(title), _table_by_level(risk.table(total, request.levels))]
+    return blocks
+
+
+def _yearly_count(fit: Fit, model: Fit | Draws, request: Request) -> tuple[SciPyDistribution, str]:
+    """The distribution of the number of losses in a year, and a sentence on where it came from."""
+    years = request.years
+    if years is None:
+        count: Any = request.count  # `SciPyDistribution` does not declare `stats`
+        mean, variance = map(figure, count.stats())
+        return count, (
+            f"The yearly number of losses was given, with mean {mean} and variance {variance}."
+        )
+
+    rates = np.asarray(treaty.yearly_rate(model, years, data=fit.data))  # one for each draw
+    count = stats.poisson(rates if rates.ndim else float(rates))
+    median_rate = np.median(rates)
+    unit = "year" if years == 1 else "years"
+    source = f"the {fit.n:,} in {years:g} {unit} of data"
+    if median_rate * years > _RATIO_WORTH_MENTIONING * fit.n:
+        source += ", and those that the rows' own bounds hid"
+    return count, (
+        f"The yearly number of losses is Poisson with mean {figure(median_rate)}, from {source}."
+    )
+
+
+def _describe_annual_terms(layer: Layer) -> str:
     terms = []
     if layer.aggregate_deductible:
         terms.append(f"an aggregate deductible of {layer.aggregate_deductible:,.10g}")
@@ -207,39 +200,15 @@ def _terms(layer: Layer) -> str:
     return f"{layer} has {' and '.join(terms) or 'no annual limit'}."
 
 
-def _year(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
-    model, count = fit if draws is None else draws, request.count
-    if request.years is None:
-        mean, variance = map(figure, count.stats())
-        words = f"The yearly number of losses was given, with mean {mean} and variance {variance}."
-    else:
-        rates = np.asarray(treaty.yearly_rate(model, request.years, data=fit.data))
-        count = stats.poisson(rates if rates.ndim else float(rates))
-        hidden = ", and those that the rows' own bounds hid" * bool(
-            np.median(rates) * request.years > 1.001 * fit.n
-        )
-        words = (
-            f"The yearly number of losses is Poisson with mean {figure(np.median(rates))}, from "
-            f"the {fit.n:,} in {request.years:g} year{'s' * (request.years != 1)} of data{hidden}."
-        )
-    words += " These totals are also from the ground up, so they are not what the policies pay."
-    if draws is not None:
-        words += " The intervals allow for doubt about the size of losses, not about their number."
-    blocks: list[Block] = [Paragraph(words)]
-    if not request.layers:
-        parts = {"The year's total": compound(count, model)}
-    else:
-        year = treaty.annual(count, model, request.layers)
-        blocks += [
-            Heading("Layers"),
-            Paragraph(
-                " ".join(map(_terms, request.layers)) + " The pure premium, with the expected "
-                "reinstatement premiums, equals the expected loss. It has no loading."
-            ),
-            _table(year.table()),
-        ]
-        parts = {"Gross: before the layers": year.gross, "Ceded to the layers": year.ceded}
-        parts["Net: gross less ceded"] = year.net
-    for name, part in parts.items():
-        blocks += [Heading(name), _table(_by_level(risk.table(part, request.levels)))]
-    return blocks
+def _table(frame: pd.DataFrame) -> Table:
+    """A frame of prices, with headings that need no knowledge of the package."""
+    if "infinite_share" in frame:
+        frame = frame.assign(infinite_share=frame.infinite_share.map("{:.1%}".format))
+    table = table_of(frame)
+    return table._replace(head=[_HEADINGS.get(name, name) for name in table.head])
+
+
+def _table_by_level(frame: pd.DataFrame) -> Table:
+    """As `_table`, for a frame whose rows are confidence levels, which it shows in percent."""
+    labels = pd.Index([f"{100 * level:.10g}%" for level in frame.index], name="level")
+    return _table(frame.set_axis(labels))

@@ -16,8 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import erlmix_dist as ed
 from erlmix_dist._files import tables
+from erlmix_dist._files.amounts import read_amounts
 from erlmix_dist._files.cells import Column
-from erlmix_dist._files.spelling import readings
+from erlmix_dist._files.spelling import read_amount
 
 AMOUNTS, FLAGS = [1204.5, 30, 1234567.25], [False, True, False]
 CLEAN = "id,loss,open\na,1204.5,0\nb,30,1\nc,1234567.25,0\n"
@@ -189,7 +190,10 @@ def test_packed_files_streams_and_frames(read, tmp_path, monkeypatch):
     contents = [gzip.compress(SAME["utf-16 tabs"]), packed.getvalue(), frame.to_parquet()]
     for data in [
         *(read(content, censored="open") for content in contents),
-        *(ed.read_claims(source=own, column="loss", censored="open") for own in [*frames, "-"]),
+        *(
+            ed.read_claims(source=source, column="loss", censored="open")
+            for source in [*frames, "-"]
+        ),
     ]:
         assert (list(data.left), list(data.right == np.inf)) == (AMOUNTS, FLAGS)
     with pytest.raises(ValueError, match=r"Row 1.*missing"):
@@ -295,10 +299,11 @@ def test_an_error_in_a_workbook_is_not_an_empty_cell(tmp_path):
 
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(st.text("0123456789.,$ -e", min_size=1, max_size=9), min_size=1, max_size=5))
-def test_whole_columns_are_read_as_single_cells_are(cells):
+def test_entire_columns_are_read_as_single_cells_are(cells):
     column = Column("x", pa.chunked_array([cells]), np.arange(len(cells)), "line")
-    expected = np.transpose([readings(cell.strip())[:2] for cell in cells])
-    assert_array_equal(column.readings(), expected)
+    expected = np.transpose([read_amount(cell.strip())[:2] for cell in cells])
+    amounts = read_amounts(column)
+    assert_array_equal([amounts.with_point, amounts.with_comma], expected)
 
 
 def test_errors_far_down_a_large_file_name_their_line(read):

@@ -1,0 +1,156 @@
+"""What a report is asked to price, checked before any long work."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from erlmix_dist import risk
+from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._support import checks
+from erlmix_dist._support.types import Floats, SciPyDistribution
+from erlmix_dist._totals.counts import Count
+from erlmix_dist._totals.layers import Layer, has_annual_terms, tower_of
+
+# For the limits that are chosen when the user gives none.
+_MAX_ROUND_LIMITS = 8  # with more like 1, 2 and 5, only the powers of ten are kept
+_MIN_ROUND_LIMITS = 3  # with fewer, the range is divided into equal ratios instead
+_EQUAL_RATIO_LIMITS = 4
+_MIN_SAMPLE_SIZE = 8  # a smaller one counts as this, so that the range ends above the quartile
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of `report` that say what to price."""
+
+    levels: Floats
+    limits: Floats | None  # for the limit factors. If None, `for_fit` chooses them.
+    layers: tuple[Layer, ...]
+    count: SciPyDistribution | None  # of the losses in a year
+    years: float | None  # that the data cover, in place of `count`
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        levels: ArrayLike,
+        limits: ArrayLike | None,
+        layers: Layer | Sequence[Layer],
+        count: SciPyDistribution | float | None,
+        years: float | None,
+    ) -> Request:
+        """The request, after every check that needs no fit."""
+        if count is not None and years is not None:
+            raise ValueError("Give the yearly count, or the years that the data cover, not both.")
+        count_dist = None if count is None else _count_distribution(count)
+        if years is not None:
+            years = checks.positive("years", years)
+
+        has_no_layers = isinstance(layers, Sequence) and not layers
+        tower = () if has_no_layers else tower_of(layers)
+        if count is None and years is None and any(map(_needs_a_year, tower)):
+            raise ValueError("A layer's annual terms need a yearly count, or the data's years.")
+
+        sorted_limits = None if limits is None else np.unique(checks.floats("limits", limits))
+        return cls(
+            levels=np.ravel(checks.floats("levels", levels)),
+            limits=sorted_limits,
+            layers=tower,
+            count=count_dist,
+            years=years,
+        )
+
+    @property
+    def prices_a_year(self) -> bool:
+        """Whether the yearly number of losses is given, or can be worked out."""
+        return self.count is not None or self.years is not None
+
+    def for_fit(self, fit: Fit) -> Request:
+        """The request with limits to suit the fit. It is refused now if the fit cannot serve it."""
+        if self.years is not None:
+            require_fit(fit, "years")
+        limits = _round_limits(fit) if self.limits is None else self.limits
+        # These are priced only for the errors that bad levels or limits raise.
+        risk.value_at_risk(fit.dist, self.levels)
+        risk.limit_factors(fit.dist, limits)
+        return replace(self, limits=limits)
+
+    def as_options(self) -> dict[str, object]:
+        """The arguments that would ask for the same again, by name."""
+        options: dict[str, object] = {
+            "levels": self.levels.tolist(),
+            "limits": np.asarray(self.limits).tolist(),
+        }
+        if self.layers:
+            options["layers"] = list(self.layers)
+        if self.years is not None:
+            options["years"] = self.years
+        if self.count is not None:
+            options["count"] = _describe_count(self.count)
+        return options
+
+
+def _count_distribution(count: SciPyDistribution | float) -> SciPyDistribution:
+    """A number is a Poisson mean."""
+    if isinstance(count, Real):
+        return stats.poisson(checks.positive("count", count))
+    Count(count)  # which refuses a distribution that is not of counts
+    return cast(SciPyDistribution, count)
+
+
+def _needs_a_year(layer: Layer) -> bool:
+    return has_annual_terms(layer) or layer.reinstatements is not None
+
+
+def _describe_count(count: SciPyDistribution) -> str:
+    """Such as "poisson(26.5)"."""
+    if not hasattr(count, "dist"):
+        return str(count)
+    positional = [str(value) for value in getattr(count, "args", ())]
+    keywords = [f"{name}={value}" for name, value in getattr(count, "kwds", {}).items()]
+    return f"{count.dist.name}({', '.join(positional + keywords)})"
+
+
+def _round_limits(fit: Fit) -> Floats:
+    """Round amounts, in increasing order, within the range that the data can speak for."""
+    lower = fit.dist.lower
+    lowest, highest = _range_of_limits(fit)
+    exponents = np.arange(math.floor(math.log10(lowest)), math.ceil(math.log10(highest)) + 1)
+    for leading_digits in ([1, 2, 5], [1]):
+        limits = np.outer(10.0**exponents, leading_digits).ravel()
+        limits = limits[(limits >= lowest) & (limits <= highest) & (limits > lower)]
+        if limits.size <= _MAX_ROUND_LIMITS:
+            break
+    if limits.size >= _MIN_ROUND_LIMITS:
+        return limits
+
+    # Round each up, at the second digit of its distance above the lower bound.
+    limits = np.geomspace(lowest, highest, _EQUAL_RATIO_LIMITS)
+    step = 10.0 ** np.floor(np.log10(limits - lower) - 1)
+    return np.unique(np.ceil(limits / step) * step)
+
+
+def _range_of_limits(fit: Fit) -> tuple[float, float]:
+    """From the upper quartile to the amount that one loss in the sample is expected to pass.
+
+    If the data end sooner, so does the range. It then starts no later than the median of the losses
+    below that end.
+    """
+    dist = fit.dist
+    share_above_lower = dist.sf(dist.lower)
+    lowest = dist.isf(share_above_lower / 4)
+    highest = dist.isf(share_above_lower / max(fit.n, _MIN_SAMPLE_SIZE))
+
+    origin = provenance(fit)
+    data_end = min(origin.horizon, origin.cap or math.inf)
+    if dist.lower < data_end < highest:
+        median_below_end = dist.isf((share_above_lower + dist.sf(data_end)) / 2)
+        return min(lowest, median_below_end), data_end
+    return lowest, highest
