@@ -55,8 +55,8 @@ def ranks(samples, size=12, steps=1500):
             template, dist=CENTRE, data=ed.Observations(truth.rvs(size=size, random_state=rng))
         )
         # The bound on xi would depend on the data, which no prior can, so it is put at 0.
-        target = replace(Target.build(fit, model_of(CENTRE)), largest=np.array([np.inf]))
-        walkers = Walkers(target, 32, rng, hold=False)
+        target = replace(Target.build(fit, model_of(CENTRE)), largest_excess=np.array([np.inf]))
+        walkers = Walkers(target, 32, rng)
         draws = figures(walkers.draws(1, steps, np.ones(1), None))
         true = figures(model_of(truth))
         below, tied = (draws < true).sum(axis=0), (draws == true).sum(axis=0)

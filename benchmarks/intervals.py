@@ -41,7 +41,7 @@ def intervals(case, seed, size, replicates, methods):
         if method == "bootstrap":
             draws = em.bootstrap(fit, replicates, rng=stream, progress=False)._priceable()
         else:
-            draws = pool(fit, (4, 500), stream, hold=method == "fixed")
+            draws = pool(fit, (4, 500), stream, fix_stages=method == "fixed")
         var = draws.quantile(P, 1 - P)
         tvar = var + np.exp(draws.log_layer(var, np.inf, 1)) / (1 - P)
         found.append(interval_of(np.hstack([var, tvar]), 0.9)[[0, 2]])

@@ -243,7 +243,6 @@ def gradients(options):
     from erlmix_dist._data.observations import merged_rows
     from erlmix_dist._distributions.base import model_of
     from erlmix_dist.bayes._workflow import nodes, sampling
-    from erlmix_dist.bayes._workflow.model import compressed_model
 
     fit = em.fit(read_real(options.data, "soa"))
     stages = fit.dist.stages.astype(float)
@@ -261,7 +260,7 @@ def gradients(options):
         point = pm.blocking.DictToArrayBijection.map(model.initial_point()).data
         return lambda: [function(point) for _ in range(10)]
 
-    models = (stock, bayes.model(fit), compressed_model(fit, *small))
+    models = (stock, bayes.model(fit), nodes.compressed_model(fit, *small))
     theirs, exact, compressed = fastest(*map(ten_calls, models), repeat=15)
     print(
         f"\nPyMC {pm.__version__}, log density and gradient on the SOA claims: "

@@ -2,6 +2,7 @@
 
 import importlib.util
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,6 +12,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile.mode import get_mode
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 
 PYMC_5 = pm.__version__.startswith("5.")
@@ -21,38 +23,52 @@ if TYPE_CHECKING:
 else:
     InferenceData = az.InferenceData if _OLD_ARVIZ else xr.DataTree
 
+Shape: TypeAlias = Sequence[pt.TensorVariable | int]
+Groups: TypeAlias = dict[str, xr.Dataset]  # an `InferenceData`, taken apart
+Start: TypeAlias = dict[str, np.ndarray]  # a value for each free variable, by name
+Options: TypeAlias = dict[str, Any]  # the keywords of `pm.sample`
+_Tensors: TypeAlias = Sequence[pt.TensorVariable]
+
+# Giving any of these to `pm.sample` means that PyMC's NUTS is kept.
+_OPTIONS_AGAINST_NUTPIE = {"step", "init", "trace", "callback", "backend", "compile_kwargs"}
+_TUNING_STEPS = 1000  # the default of `pm.sample`, which nutpie does not share
+_SEED_LIMIT = 2**30  # nutpie's seed is a whole number, drawn below this
+
 
 class PortableOp(Op):
     """An Op that defines `gradients` and `shapes`, under whichever names PyTensor wants."""
 
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def gradients(self, inputs: _Tensors, outputs: _Tensors, cotangents: _Tensors) -> _Tensors:
+        """The cost's gradient in each input, given its gradient in each output."""
         raise NotImplementedError(f"{type(self).__name__} has no gradient.")
 
-    def shapes(self, input_shapes: Any) -> list[Any]:
+    def shapes(self, input_shapes: Sequence[Shape]) -> list[Shape]:
+        """The shape of each output."""
         raise NotImplementedError
 
     if PYMC_5:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        def L_op(self, inputs: _Tensors, outputs: _Tensors, cotangents: _Tensors) -> _Tensors:
             return self.gradients(inputs, outputs, cotangents)
 
     else:
 
-        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        def pullback(self, inputs: _Tensors, outputs: _Tensors, cotangents: _Tensors) -> _Tensors:
             return self.gradients(inputs, outputs, cotangents)
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Any) -> list[Shape]:
+        # The inputs' shapes come last, whatever this version of PyTensor puts before them.
         return self.shapes(arguments[-1])
 
 
-def uniform_with_next_rng(size: Any, rng: Any) -> tuple[Any, Any]:
+def uniform_with_next_rng(size: Shape, rng: Variable) -> tuple[Variable, pt.TensorVariable]:
     """The generator's next state, and uniform draws."""
     if PYMC_5:
         return tuple(pt.random.uniform(size=size, rng=rng).owner.outputs)
     return pt.random.uniform(size=size, rng=rng, return_next_rng=True)
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+def groups_of(idata: InferenceData) -> Groups:
     """The groups of an `InferenceData` or a `DataTree`."""
     if isinstance(idata, xr.DataTree):
         return {str(name): node.to_dataset() for name, node in idata.children.items()}
@@ -61,7 +77,7 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
-def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+def from_groups(groups: Groups) -> InferenceData:
     """ArviZ's own object for these groups."""
     if not _OLD_ARVIZ:
         return xr.DataTree.from_dict(groups)
@@ -70,7 +86,7 @@ def from_groups(groups: dict[str, xr.Dataset]) -> Any:
         return az.InferenceData(**groups)
 
 
-def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+def set_group(idata: InferenceData, name: str, group: xr.Dataset) -> None:
     """Add or replace a group in place."""
     if isinstance(idata, xr.DataTree):
         idata[name] = group
@@ -78,13 +94,13 @@ def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
         idata.extend(from_groups({name: group}), join="right")
 
 
-def read_netcdf(path: Path) -> Any:
-    """ArviZ's own object from a file, read whole so that the file is closed."""
+def read_netcdf(path: Path) -> InferenceData:
+    """ArviZ's own object from a file, read in full so that the file is closed."""
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         return from_groups(groups_of(tree.load()))
 
 
-def sample_from(model: Any, start: dict[str, Any], options: dict[str, Any]) -> Any:
+def sample_from(model: pm.Model, start: Start, options: Options) -> InferenceData:
     """`pm.sample`, really starting at `start`: with no jitter, whichever the sampler."""
     options = dict(options)
     start = options.pop("initvals", None) or start
@@ -107,25 +123,29 @@ def sample_from(model: Any, start: dict[str, Any], options: dict[str, Any]) -> A
     return pm.sample(model=model, initvals=start, nuts_sampler=sampler or "pymc", **options)
 
 
-def _may_use_nutpie(model: Any, start: Any, options: dict[str, Any]) -> bool:
+def _may_use_nutpie(model: pm.Model, start: Start | Sequence[Start], options: Options) -> bool:
     """Whether PyMC 6 would choose it. That has to be known, because jitter is turned off by it."""
     from pymc.sampling.mcmc import assign_step_methods
 
-    own = {"step", "init", "trace", "callback", "backend", "compile_kwargs"} & set(options)
-    if own or not (isinstance(start, dict) and importlib.util.find_spec("nutpie")):
+    if _OPTIONS_AGAINST_NUTPIE & set(options):
         return False
-    compiled = type(get_mode(None).linker).__name__ in ("NumbaLinker", "JAXLinker")
-    return compiled and list(assign_step_methods(model)[1]) == [pm.NUTS]
+    if not isinstance(start, dict) or importlib.util.find_spec("nutpie") is None:
+        return False
+    if type(get_mode(None).linker).__name__ not in ("NumbaLinker", "JAXLinker"):
+        return False
+    _, step_methods = assign_step_methods(model)
+    return list(step_methods) == [pm.NUTS]
 
 
-def _nutpie_directly(model: Any, start: dict[str, Any], options: dict[str, Any]) -> Any:
-    """PyMC 5 drops `initvals` on the way to nutpie."""
+def _nutpie_directly(model: pm.Model, start: Start, options: Options) -> InferenceData:
+    """Call nutpie as `pm.sample` would, because PyMC 5 drops `initvals` on the way to it."""
     import nutpie
 
     quiet = options.pop("quiet", False)
     options.pop("compute_convergence_checks", None)
+    rng = np.random.default_rng(options.pop("random_seed", None))
     settings = {
-        "seed": int(np.random.default_rng(options.pop("random_seed", None)).integers(2**30)),
+        "seed": int(rng.integers(_SEED_LIMIT)),
         "progress_bar": bool(options.pop("progressbar", True)) and not quiet,
         "save_warmup": not options.pop("discard_tuned_samples", True),
         **options.pop("nuts", {}),
@@ -134,7 +154,8 @@ def _nutpie_directly(model: Any, start: dict[str, Any], options: dict[str, Any])
     compiled = nutpie.compile_pymc_model(
         model, initial_points=start, jitter_rvs=set(), var_names=options.pop("var_names", None)
     )
-    idata = nutpie.sample(compiled, **{"tune": 1000, **settings, **options})
+    idata = nutpie.sample(compiled, **{"tune": _TUNING_STEPS, **settings, **options})
+    # nutpie also returns the variables on their unconstrained scales, which PyMC leaves out.
     transformed = {value.name for value in model.value_vars} - set(model.named_vars)
     set_group(idata, "posterior", idata["posterior"].drop_vars(transformed, errors="ignore"))
     return idata

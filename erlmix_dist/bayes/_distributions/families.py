@@ -17,19 +17,22 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from erlmix_dist._data.columns import compact
 from erlmix_dist._data.logliks import refuse_zeros
-from erlmix_dist._data.observations import Losses, as_observations
+from erlmix_dist._data.observations import Losses, Observations, as_observations
 from erlmix_dist._model.logs import log
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._distributions import jax_backend  # noqa: F401  It registers itself.
-from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float, folded, is_shared
+from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float
 from erlmix_dist.bayes._distributions.parameters import Parameters
+from erlmix_dist.bayes._distributions.terms import folded, is_shared
 from erlmix_dist.bayes._distributions.variables import (
     ErlangGPDRV,
     ErlangMixtureRV,
     ObservedGPDRV,
     ObservedMixtureRV,
+    ObservedRV,
+    RowInputs,
 )
 
 
@@ -50,51 +53,90 @@ class StackedMasses(NamedTuple):
 Masses: TypeAlias = Mapping[float, TensorLike] | StackedMasses | None
 
 
-def _inputs(
-    weights: Any, stages: Any, theta: Any, scales: Any, lower: Any, upper: Any, point_masses: Any
-) -> list[Tensor]:
-    """The first inputs of a variable. Weights and stages that are plain numbers are checked now."""
-    if theta is None and scales is None:
-        raise TypeError("Give theta, or scales with one for each component, or both.")
-    stages, scales = as_float(stages), as_float(np.empty(0) if scales is None else scales)
-    if isinstance(stages, pt.TensorConstant):
-        stages = as_float(checks.stages(stages.data))
+def _log_weights(weights: TensorLike | LogWeights) -> Tensor:
+    """Weights that are constants are checked now, and others when the graph runs."""
     if isinstance(weights, LogWeights):
-        log_weights = weights.values
-    elif isinstance(weights := as_float(weights), pt.TensorConstant):
-        log_weights = as_float(log(checks.weights("weights", weights.data)))
-    else:
-        log_weights = pt.log(weights)
-    lengths = [x.type.shape[-1] if x.ndim else 0 for x in (log_weights, stages)]
-    if 0 in lengths or (None not in lengths and lengths[0] != lengths[1]):
+        return weights.values
+    tensor = as_float(weights)
+    if isinstance(tensor, pt.TensorConstant):
+        return as_float(log(checks.weights("weights", tensor.data)))
+    return pt.log(tensor)
+
+
+def _last_length(vector: Tensor) -> int | None:
+    """The length of the last axis: 0 for a scalar, and None if it is not yet known."""
+    if vector.ndim == 0:
+        return 0
+    return vector.type.shape[-1]
+
+
+def _check_lengths(log_weights: Tensor, stages: Tensor, scales: Tensor) -> None:
+    """Refuse vectors that are already known to disagree on the number of components."""
+    lengths = [_last_length(log_weights), _last_length(stages)]
+    known = {length for length in lengths if length is not None}
+    if 0 in known or len(known) > 1:
         raise ValueError(
             f"weights and stages must have the same length on their last axis, not {lengths}."
         )
-    known = {length for length in lengths if length}
-    if scales.ndim == 0 or (known and scales.type.shape[-1] not in {0, None, *known}):
+    if scales.ndim == 0 or (known and _last_length(scales) not in {0, None, *known}):
         raise ValueError("scales must have one for each component on its last axis.")
-    window = [
-        as_float(0.0 if lower is None else lower),
-        as_float(np.inf if upper is None else upper),
-    ]
-    theta = as_float(1.0 if theta is None else theta)
-    return [*window, *window, theta, log_weights, stages, scales, *_masses(point_masses)]
 
 
-def _masses(point_masses: Masses) -> list[Tensor]:
-    """The mass_amounts, ascending, and their probabilities on the last axis."""
+def _or_default(value: TensorLike | None, default: TensorLike) -> Tensor:
+    return as_float(default if value is None else value)
+
+
+def _body_inputs(
+    weights: TensorLike | LogWeights,
+    stages: TensorLike,
+    theta: TensorLike | None,
+    scales: TensorLike | None,
+    lower: TensorLike | None,
+    upper: TensorLike | None,
+    point_masses: Masses,
+) -> list[Tensor]:
+    """A variable's inputs, up to those of any tail, from what the user gave."""
+    if theta is None and scales is None:
+        raise TypeError("Give theta, or scales with one for each component, or both.")
+    stages = as_float(stages)
+    scales = _or_default(scales, np.empty(0))
+    if isinstance(stages, pt.TensorConstant):
+        stages = as_float(checks.stages(stages.data))
+    log_weights = _log_weights(weights)
+    _check_lengths(log_weights, stages, scales)
+    lower = _or_default(lower, 0.0)
+    upper = _or_default(upper, np.inf)
+    theta = _or_default(theta, 1.0)
+    mass_amounts, probabilities = _masses(point_masses)
+    return Parameters(
+        lower=lower,
+        upper=upper,
+        lowest=lower,
+        highest=upper,
+        theta=theta,
+        log_weights=log_weights,
+        stages=stages,
+        scales=scales,
+        mass_amounts=mass_amounts,
+        probabilities=probabilities,
+    ).inputs()
+
+
+def _masses(point_masses: Masses) -> tuple[Tensor, Tensor]:
+    """The point masses' amounts, ascending, and their probabilities on the last axis."""
     if isinstance(point_masses, StackedMasses):
-        mass_amounts, probabilities = point_masses
-        return [as_float(mass_amounts), probabilities]
+        return as_float(point_masses.mass_amounts), point_masses.probabilities
     if not (point_masses is None or isinstance(point_masses, Mapping)):
         raise TypeError("point_masses is a dict of probabilities by amount, like {0: p}.")
-    given = {
-        checks.number("A point mass's amount", at): p for at, p in (point_masses or {}).items()
+    if not point_masses:
+        return as_float(np.empty(0)), as_float(np.empty(0))
+    by_amount = {
+        checks.number("A point mass's amount", amount): probability
+        for amount, probability in point_masses.items()
     }
-    if not given:
-        return [as_float(np.empty(0)), as_float(np.empty(0))]
-    probabilities = pt.broadcast_arrays(*(as_float(given[at]) for at in sorted(given)))
-    return [as_float(sorted(given)), pt.stack(probabilities, axis=-1)]
+    amounts = sorted(by_amount)
+    probabilities = pt.broadcast_arrays(*(as_float(by_amount[amount]) for amount in amounts))
+    return as_float(amounts), pt.stack(probabilities, axis=-1)
 
 
 class ErlangMixture(Continuous):
@@ -145,10 +187,15 @@ class ErlangMixture(Continuous):
         point_masses: Masses = None,
         **kwargs: Any,
     ) -> Tensor:
-        """The unnamed variable."""
-        return super().dist(
-            _inputs(weights, stages, theta, scales, lower, upper, point_masses), **kwargs
-        )
+        """The unnamed variable, for `observe`, `pm.Truncated` or `pm.draw`.
+
+        Returns
+        -------
+        TensorVariable
+            Losses, in the shape that the parameters broadcast to, unless a size or shape is given.
+        """
+        inputs = _body_inputs(weights, stages, theta, scales, lower, upper, point_masses)
+        return super().dist(inputs, **kwargs)
 
 
 class ErlangGPD(Continuous):
@@ -169,7 +216,7 @@ class ErlangGPD(Continuous):
         As for `ErlangMixture`.
     threshold, tail_prob, xi, sigma : tensor_like
         Each may vary by row. The density jumps at the threshold, so NUTS needs that one fixed.
-        A threshold equal to `lower`, with `tail_prob` 1, is a plain GPD.
+        A threshold equal to `lower`, with `tail_prob` 1, is a GPD alone.
 
     Examples
     --------
@@ -202,8 +249,14 @@ class ErlangGPD(Continuous):
         point_masses: Masses = None,
         **kwargs: Any,
     ) -> Tensor:
-        """The unnamed variable."""
-        body = _inputs(weights, stages, theta, scales, lower, upper, point_masses)
+        """The unnamed variable, for `observe`, `pm.Truncated` or `pm.draw`.
+
+        Returns
+        -------
+        TensorVariable
+            Losses, in the shape that the parameters broadcast to, unless a size or shape is given.
+        """
+        body = _body_inputs(weights, stages, theta, scales, lower, upper, point_masses)
         return super().dist([*body, threshold, tail_prob, xi, sigma], **kwargs)
 
 
@@ -216,7 +269,7 @@ def parameters_of(dist: Tensor) -> Parameters:
             "Describe censoring in the Observations, not with pm.Censored."
         )
     check_dist_not_registered(dist)
-    return Parameters.of(op, dist.owner.inputs)
+    return op.parameters_in(dist.owner.inputs)
 
 
 def observe(
@@ -238,6 +291,11 @@ def observe(
     dims : optional
         The name of the rows' dimension.
 
+    Returns
+    -------
+    TensorVariable of shape (rows,)
+        The observed variable, which is now in the model.
+
     Examples
     --------
     >>> import pymc as pm
@@ -248,40 +306,56 @@ def observe(
     >>> model.observed_RVs
     [loss]
     """
-    data, parameters = as_observations(observations), parameters_of(dist)
+    data = as_observations(observations)
+    parameters = parameters_of(dist)
     if dist.ndim > 1 or dist.type.shape not in ((), (1,), (None,), (len(data),)):
         raise ValueError(f"dist has shape {dist.type.shape}, but there are {len(data)} rows.")
     mass_amounts = parameters.mass_amounts.data
     refuse_zeros(data, mass_amounts)
-    right = np.where(data.left == data.right, np.nan, data.right)
-    columns = [np.atleast_1d(compact(column)) for column in (data.counts, data.lower, data.upper)]
-    inputs, containers = parameters.inputs(), _data_by_row(parameters, len(data))
-    rv_type = ObservedGPDRV if parameters.tail else ObservedMixtureRV
-    size = (len(data),)
-    if containers:
-        size = implicit_size_from_params(*inputs, ndims_params=rv_type.ndims_params[: len(inputs)])
-    same_rows = pt.all([pt.as_tensor(np.array(True)), *map(_unchanged, containers)])
-    rv = rv_type.rv_op(*inputs, right, *columns, folded(same_rows), size=size)
-    rv = pm.modelcontext(None).register_rv(
-        rv, name, observed=np.array(onto(data.left, mass_amounts)), dims=dims
-    )
+    unnamed = _rows_variable(parameters, data)
+    observed = np.array(onto(data.left, mass_amounts))
+    rv = pm.modelcontext(None).register_rv(unnamed, name, observed=observed, dims=dims)
     rv.str_repr = types.MethodType(str_for_dist, rv)
     return rv
 
 
+def _rows_variable(parameters: Parameters, data: Observations) -> Tensor:
+    """The unnamed variable that carries the rows' right ends, counts and windows."""
+    rv_type: type[ObservedRV] = ObservedGPDRV if parameters.tail else ObservedMixtureRV
+    inputs = parameters.inputs()
+    containers = _data_by_row(parameters, len(data))
+    if containers:  # `pm.set_data` may change the number of rows, so the size follows them
+        size = implicit_size_from_params(*inputs, ndims_params=rv_type.ndims_params[: len(inputs)])
+    else:
+        size = (len(data),)
+    same_rows = pt.all([pt.as_tensor(np.array(True)), *map(_unchanged, containers)])
+    rows = RowInputs(
+        right=np.where(data.left == data.right, np.nan, data.right),
+        counts=np.atleast_1d(compact(data.counts)),
+        lower=np.atleast_1d(compact(data.lower)),
+        upper=np.atleast_1d(compact(data.upper)),
+        same_rows=folded(same_rows),
+    )
+    return rv_type.rv_op(*inputs, *rows, size=size)
+
+
 def _data_by_row(parameters: Parameters, rows: int) -> list[Tensor]:
     """The `pm.Data` with an entry for each row, on which the parameters depend."""
-    inputs = parameters.inputs()
-    by_row = [
-        x
-        for x, core in zip(inputs, ErlangGPDRV.ndims_params, strict=False)
-        if not is_shared(x, core=core)
+    varying = [
+        tensor
+        for tensor, core in zip(parameters.inputs(), ErlangGPDRV.ndims_params, strict=False)
+        if not is_shared(tensor, core=core)
     ]
-    found = ancestors(by_row, blockers=pm.modelcontext(None).basic_RVs)
-    return [x for x in found if isinstance(x, TensorSharedVariable) and rows in x.get_value().shape]
+    sources = ancestors(varying, blockers=pm.modelcontext(None).basic_RVs)
+    containers = [source for source in sources if isinstance(source, TensorSharedVariable)]
+    return [container for container in containers if rows in container.get_value().shape]
 
 
 def _unchanged(container: Tensor) -> Tensor:
-    """Whether it still holds what it holds now."""
-    now, flat = container.get_value().ravel(), container.ravel()
-    return pt.eq(flat.size, now.size) & pt.eq(flat[np.arange(now.size) % flat.size], now).all()
+    """Whether, when the graph runs, a `pm.Data` still holds what it holds now."""
+    original = container.get_value().ravel()
+    current = container.ravel()
+    same_size = pt.eq(current.size, original.size)
+    # The index wraps round, so that the comparison also runs when the size has changed.
+    comparable = current[np.arange(original.size) % current.size]
+    return same_size & pt.eq(comparable, original).all()

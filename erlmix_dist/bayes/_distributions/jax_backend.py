@@ -1,16 +1,31 @@
 """Rewrites that run only when PyTensor compiles for JAX, so that JAX is never imported here."""
 
+from __future__ import annotations
+
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
 from erlmix_dist.bayes._distributions import stock
 from erlmix_dist.bayes._distributions.callback import WithGradient
-from erlmix_dist.bayes._distributions.ops import LogTerms, PullBack, Quantiles
+from erlmix_dist.bayes._distributions.ops import (
+    IN_PARAMETERS,
+    WEIGHT,
+    LogTerms,
+    PullBack,
+    Quantiles,
+    Tensor,
+)
+
+if TYPE_CHECKING:
+    from jax import Array
 
 
 @functools.cache
@@ -20,17 +35,16 @@ def _teach_jax_quantiles() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
     @jax_funcify.register(Quantiles)
-    def convert(op: Quantiles, **_: Any) -> Any:
-        def invert(*inputs: Any) -> Any:
-            return op.function(False)(*(np.array(x, np.float64) for x in inputs)).astype(
-                inputs[0].dtype
-            )
+    def convert(op: Quantiles, **_: object) -> Callable[..., Array]:
+        def invert(*inputs: Array) -> np.ndarray:
+            arrays = [np.array(given, np.float64) for given in inputs]
+            quantiles = op.function(points=False)(*arrays)
+            return np.asarray(quantiles, inputs[0].dtype)
 
-        def call(*inputs: Any) -> Any:
-            shape = jax.ShapeDtypeStruct(inputs[0].shape, inputs[0].dtype)
-            return jax.pure_callback(
-                invert, shape, *jax.lax.stop_gradient(inputs), vmap_method="sequential"
-            )
+        def call(*inputs: Array) -> Array:
+            result_type = jax.ShapeDtypeStruct(inputs[0].shape, inputs[0].dtype)
+            constants = jax.lax.stop_gradient(inputs)
+            return jax.pure_callback(invert, result_type, *constants, vmap_method="sequential")
 
         return call
 
@@ -42,38 +56,44 @@ def _teach_jax_callback() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
     @jax_funcify.register(WithGradient)
-    def convert(op: WithGradient, **_: Any) -> Any:
-        def evaluate(point: Any) -> Any:
-            found = op.evaluate(np.array(point, np.float64))
-            return tuple(part.astype(point.dtype) for part in found)
+    def convert(op: WithGradient, **_: object) -> Callable[[Array], tuple[Array, Array]]:
+        def evaluate(point: Array) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = op.evaluate(np.array(point, np.float64))
+            return value.astype(point.dtype), gradient.astype(point.dtype)
 
         @jax.custom_jvp
-        def call(point: Any) -> Any:
-            shapes = tuple(jax.ShapeDtypeStruct(shape, point.dtype) for shape in ((), point.shape))
-            return jax.pure_callback(evaluate, shapes, point, vmap_method="sequential")
+        def call(point: Array) -> tuple[Array, Array]:
+            value_type = jax.ShapeDtypeStruct((), point.dtype)
+            gradient_type = jax.ShapeDtypeStruct(point.shape, point.dtype)
+            result_types = (value_type, gradient_type)
+            return jax.pure_callback(evaluate, result_types, point, vmap_method="sequential")
 
         @call.defjvp
-        def along(points: Any, tangents: Any) -> Any:
+        def with_slopes(
+            points: tuple[Array], directions: tuple[Array]
+        ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             value, gradient = call(points[0])
-            return (value, gradient), (gradient @ tangents[0], jax.numpy.zeros_like(gradient))
+            slopes = (gradient @ directions[0], jax.numpy.zeros_like(gradient))
+            return (value, gradient), slopes
 
         return call
 
 
 @node_rewriter([LogTerms, PullBack, Quantiles, WithGradient])
-def _for_jax(fgraph: Any, node: Any) -> list[Any] | None:
+def _for_jax(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    """Stock operations in place of a kernel's outputs, or None where JAX calls back instead."""
     if isinstance(node.op, WithGradient):
         _teach_jax_callback()
         return None
     if isinstance(node.op, Quantiles):
         _teach_jax_quantiles()
         return None
-    forward = isinstance(node.op, LogTerms)
-    weight = pt.ones_like(node.inputs[0]) if forward else node.inputs[7]
-    found = stock.results(node.inputs, weight, node.op.points)[0 if forward else 3 :]
-    return [
-        pt.specify_shape(new, old.type.shape) for new, old in zip(found, node.outputs, strict=True)
-    ]
+    if isinstance(node.op, LogTerms):
+        outputs = stock.results(node.inputs, pt.ones_like(node.inputs[0]), node.op.points)
+    else:
+        outputs = stock.results(node.inputs, node.inputs[WEIGHT], node.op.points)[IN_PARAMETERS]
+    pairs = zip(outputs, node.outputs, strict=True)
+    return [pt.specify_shape(new, old.type.shape) for new, old in pairs]
 
 
 # After symbolic variables are inlined, and before the general rewrites.

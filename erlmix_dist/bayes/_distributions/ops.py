@@ -1,45 +1,59 @@
-"""PyTensor Ops around the compiled kernels, for the C and the numba backend. See `stock`."""
+"""PyTensor Ops around the compiled kernels, for the C and the numba backend.
+
+They take flat arrays, which `terms.py` lays out. JAX and second derivatives use `stock.py`.
+A cotangent is the gradient of the final cost in one of an Op's outputs.
+"""
 
 import functools
 import hashlib
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numba
 import numpy as np
 import pytensor.tensor as pt
-from numpy import ascontiguousarray as flat
+from numpy import ascontiguousarray as contiguous
 from numpy.typing import ArrayLike
-from pymc.pytensorf import constant_fold
-from pytensor.gradient import DisconnectedType, disconnected_grad
-from pytensor.graph.basic import Apply, Constant
-from pytensor.graph.traversal import graph_inputs
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from erlmix_dist._kernels.term_blocks import NO_TABLE, power_table
 from erlmix_dist._kernels.terms import log_terms
 from erlmix_dist._support.jit import for_any_array, jit
 from erlmix_dist._support.types import Floats
-from erlmix_dist.bayes._compat import PortableOp
+from erlmix_dist.bayes._compat import PortableOp, Shape
 from erlmix_dist.bayes._distributions import stock
 from erlmix_dist.bayes._distributions.inversion import quantiles
 
 Tensor: TypeAlias = pt.TensorVariable
 TensorLike: TypeAlias = Tensor | ArrayLike | Sequence[Tensor | float]
-_ONE = np.ones(1)
-_NO_COLUMNS = pt.constant(np.empty((1, 0)))
+_Function: TypeAlias = Callable[..., Floats | tuple[Floats, ...]]
+
+# The positions of the inputs of `LogTerms`, and of the next one that `PullBack` takes.
+_LEFT, _RIGHT, _PAR, _LOG_FACTORS, _RATES, _STAGES, _TABLE, WEIGHT = range(8)
+_PARAMETERS = slice(_PAR, _STAGES)  # par, log_factors and rates
+_DIFFERENTIABLE = slice(_LEFT, _STAGES)
+# The outputs of `LogTerms` that are gradients in the parameters. `PullBack` has only these.
+IN_PARAMETERS = slice(3, 6)
+
+_LOG_TERMS_NDIMS = (1, 1, 2, 2, 2, 2, 2, 1, 0)  # of each argument of `log_terms`
+_UNIT_WEIGHT = np.ones(1)
 
 
-def as_float(value: Any) -> Tensor:
+def as_float(value: TensorLike) -> Tensor:
     """A float64 tensor. Left alone, PyTensor 2 narrows a literal such as 0.1 or 3."""
     if isinstance(value, pt.TensorVariable):
         return value.astype("float64")
-    if hasattr(value, "owner") or (
-        isinstance(value, list | tuple) and any(hasattr(v, "owner") for v in value)
-    ):
+    has_symbols = isinstance(value, list | tuple) and any(hasattr(item, "owner") for item in value)
+    if has_symbols or hasattr(value, "owner"):
         return pt.as_tensor_variable(value).astype("float64")
     return pt.as_tensor_variable(np.asarray(value, dtype=np.float64))
+
+
+def _disconnected(count: int) -> list[Tensor]:
+    """PyTensor's mark for "no gradient", this many times."""
+    return [DisconnectedType()() for _ in range(count)]
 
 
 class _KernelOp(PortableOp):
@@ -48,67 +62,81 @@ class _KernelOp(PortableOp):
     __props__ = ("points",)
 
     def __init__(self, points: bool = False) -> None:
-        self.points = points
+        self.points = points  # whether a row with equal ends means a density
 
     @staticmethod
-    def function(points: bool) -> Callable[..., Any]:
+    def function(points: bool) -> _Function:
+        """The function from the Op's input arrays to its outputs."""
         raise NotImplementedError
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Floats], outputs: Sequence[list[Floats]]
+    ) -> None:
         results = self.function(self.points)(*inputs)
-        for output, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+        if not isinstance(results, tuple):
+            results = (results,)
+        for output, result in zip(outputs, results, strict=True):
             output[0] = result
 
 
 @register_funcify_and_cache_key(_KernelOp)
-def _compiled(op: _KernelOp, node: Any = None, **_: Any) -> tuple[Any, str]:
-    # The kernels' names change with their source, so PyTensor's own cache never goes stale.
+def _compiled(op: _KernelOp, node: Apply | None = None, **_: object) -> tuple[_Function, str]:
+    """The Op for the numba backend, and its key in PyTensor's cache."""
+    # The kernels' names change with their source, so the cache never goes stale.
     names = f"{op}{log_terms.__qualname__}{quantiles.__qualname__}{os.path.getmtime(__file__)}"
     return numba.njit(op.function(op.points)), hashlib.sha256(names.encode()).hexdigest()
 
 
 class LogTerms(_KernelOp):
-    """`log_terms` with unit weights. Use the first output: the rest serve its gradient."""
+    """`log_terms` with unit weights. Use the first output: the rest serve its gradient.
+
+    The inputs are left, right, par, log_factors, rates, stages and table. The outputs are each
+    row's term, and then a gradient for each of the first five inputs.
+    """
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        left, right, par, log_factors, rates, *_ = inputs
-        return Apply(
-            self, list(inputs), [x.type() for x in (left, left, right, par, log_factors, rates)]
-        )
+        outputs = [like.type() for like in (inputs[_LEFT], *inputs[_DIFFERENTIABLE])]
+        return Apply(self, list(inputs), outputs)
 
-    def shapes(self, shapes: Any) -> list[Any]:
-        return [shapes[0], *shapes[:5]]
+    def shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
+        return [shapes[_LEFT], *shapes[_DIFFERENTIABLE]]
 
     @staticmethod
     @functools.cache
-    def function(points: bool) -> Callable[..., Any]:
-        kernel = for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0)
+    def function(points: bool) -> _Function:
+        kernel = for_any_array(log_terms, *_LOG_TERMS_NDIMS)
 
         def forward(
             left: Floats,
             right: Floats,
             par: Floats,
-            factors: Floats,
+            log_factors: Floats,
             rates: Floats,
             stages: Floats,
             table: Floats,
-        ) -> Any:
-            mixture = (flat(factors), flat(rates), flat(stages))
-            return kernel(flat(left), flat(right), flat(par), *mixture, flat(table), _ONE, points)
+        ) -> tuple[Floats, ...]:
+            rows = (contiguous(left), contiguous(right), contiguous(par))
+            mixture = (contiguous(log_factors), contiguous(rates), contiguous(stages))
+            return kernel(*rows, *mixture, contiguous(table), _UNIT_WEIGHT, points)
 
         return forward
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[True] * 6] * 5 + [[False] * 6] * 2
+        return [[i < _STAGES] * len(node.outputs) for i in range(len(node.inputs))]
 
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        fixed = [DisconnectedType()(), DisconnectedType()()]
-        if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
-            ones = pt.ones_like(inputs[0])
-            return [*stock.results(inputs, ones, self.points, cotangents)[:5], *fixed]
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        in_stages_and_table = _disconnected(2)
+        is_second_derivative = not all(map(stock.is_disconnected, cotangents[1:]))
+        if is_second_derivative:
+            unit_weight = pt.ones_like(inputs[_LEFT])
+            gradient = stock.results(inputs, unit_weight, self.points, cotangents)
+            return [*gradient[_DIFFERENTIABLE], *in_stages_and_table]
         weight = as_float(cotangents[0])
-        pulled = PullBack(self.points)(*inputs, weight, *outputs[3:])
-        return [weight * outputs[1], weight * outputs[2], *pulled, *fixed]
+        _, in_left, in_right, *unweighted = outputs
+        in_parameters = PullBack(self.points)(*inputs, weight, *unweighted)
+        return [weight * in_left, weight * in_right, *in_parameters, *in_stages_and_table]
 
 
 @jit
@@ -120,153 +148,79 @@ def _all_equal(weight: Floats) -> bool:
 
 
 class PullBack(_KernelOp):
-    """The gradient of `LogTerms` in its parameters. For equal weights, the forward pass has it."""
+    """The gradient of sum(weight * term) in par, log_factors and rates.
+
+    The inputs are those of `LogTerms`, then the rows' weights, and then the three gradients that
+    `LogTerms` found for unit weights. With equal weights those save running the kernel again.
+    """
 
     def make_node(self, *inputs: Tensor) -> Apply:
-        return Apply(self, list(inputs), [x.type() for x in inputs[2:5]])
+        return Apply(self, list(inputs), [like.type() for like in inputs[_PARAMETERS]])
 
-    def shapes(self, shapes: Any) -> list[Any]:
-        return list(shapes[2:5])
+    def shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
+        return list(shapes[_PARAMETERS])
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
-        return [[i < 5 or i == 7] * 3 for i in range(len(node.inputs))]
+        return [[i < _STAGES or i == WEIGHT] * len(node.outputs) for i in range(len(node.inputs))]
 
-    def gradients(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        none = DisconnectedType()
-        found = stock.results(inputs, inputs[7], self.points, [none(), none(), none(), *cotangents])
-        return [*found[:5], none(), none(), found[5], none(), none(), none()]
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        of_all_results = [*_disconnected(IN_PARAMETERS.start), *cotangents]
+        *in_inputs, in_weight = stock.results(inputs, inputs[WEIGHT], self.points, of_all_results)
+        in_stages_and_table = _disconnected(2)
+        in_unweighted = _disconnected(3)
+        return [*in_inputs, *in_stages_and_table, in_weight, *in_unweighted]
 
     @staticmethod
     @functools.cache
-    def function(points: bool) -> Callable[..., Any]:
-        kernel, all_equal = (
-            for_any_array(log_terms, 1, 1, 2, 2, 2, 2, 2, 1, 0),
-            for_any_array(_all_equal, 1),
-        )
+    def function(points: bool) -> _Function:
+        kernel = for_any_array(log_terms, *_LOG_TERMS_NDIMS)
+        all_equal = for_any_array(_all_equal, 1)
 
-        def backward(*inputs: Floats) -> Any:
-            (
-                left,
-                right,
-                par,
-                factors,
-                rates,
-                stages,
-                table,
-                weight,
-                in_par,
-                in_factors,
-                in_rates,
-            ) = inputs
-            if all_equal(flat(weight)):
+        def backward(
+            left: Floats,
+            right: Floats,
+            par: Floats,
+            log_factors: Floats,
+            rates: Floats,
+            stages: Floats,
+            table: Floats,
+            weight: Floats,
+            in_par: Floats,
+            in_log_factors: Floats,
+            in_rates: Floats,
+        ) -> tuple[Floats, ...]:
+            if all_equal(contiguous(weight)):
                 return (
-                    weight[0] * flat(in_par),
-                    weight[0] * flat(in_factors),
-                    weight[0] * flat(in_rates),
+                    weight[0] * contiguous(in_par),
+                    weight[0] * contiguous(in_log_factors),
+                    weight[0] * contiguous(in_rates),
                 )
-            mixture = (flat(factors), flat(rates), flat(stages))
-            return kernel(
-                flat(left), flat(right), flat(par), *mixture, flat(table), flat(weight), points
-            )[3:]
+            rows = (contiguous(left), contiguous(right), contiguous(par))
+            mixture = (contiguous(log_factors), contiguous(rates), contiguous(stages))
+            results = kernel(*rows, *mixture, contiguous(table), contiguous(weight), points)
+            return results[3:]  # IN_PARAMETERS, but numba slices a tuple only by a literal
 
         return backward
 
 
 class Quantiles(_KernelOp):
-    """`quantiles`, which draws by inversion."""
+    """`inversion.quantiles`, with the same inputs. It has no gradient."""
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def shapes(self, shapes: Any) -> list[Any]:
+    def shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
         return [shapes[0]]
 
     @staticmethod
-    def function(points: bool) -> Callable[..., Any]:
+    def function(points: bool) -> _Function:
         def invert(*inputs: Floats) -> Floats:
-            u, log_weights, rates, stages, scalars, places, probabilities = inputs
+            u, log_weights, rates, stages, scalars, mass_amounts, probabilities = inputs
+            # Copies are contiguous and writable, so the kernel is compiled only once.
             mixture = (log_weights.copy(), rates.copy(), stages.copy())
-            return quantiles(
-                u.copy(), *mixture, scalars.copy(), places.copy(), probabilities.copy()
-            )
+            masses = (mass_amounts.copy(), probabilities.copy())
+            return quantiles(u.copy(), *mixture, scalars.copy(), *masses)
 
         return invert
-
-
-def folded(tensor: Tensor) -> Tensor:
-    """A constant in place of an expression of constants."""
-    if any(not isinstance(root, Constant) for root in graph_inputs([tensor])):
-        return tensor
-    return as_float(constant_fold([tensor], raise_not_constant=False)[0])
-
-
-def is_shared(*tensors: Tensor, core: int = 0) -> bool:
-    """Whether these hold one value for every row."""
-    return all(all(x.type.broadcastable[: x.ndim - core]) for x in tensors)
-
-
-def _as_rows(tensor: Tensor, shape: Any, shared: bool) -> Tensor:
-    """A tensor whose last axis is its core, as a matrix with one row or a row for each element."""
-    if shared:
-        return tensor.reshape((1, tensor.shape[-1]))
-    return pt.broadcast_to(tensor, (*shape, tensor.shape[-1])).reshape((-1, tensor.shape[-1]))
-
-
-def is_empty(vector: Tensor) -> bool:
-    """Whether this stands for no scales, or no point masses."""
-    return vector.type.shape[-1] == 0
-
-
-class Mixture(NamedTuple):
-    """Components on the last axis. `scales` multiply theta, and are empty if it is common."""
-
-    log_factors: Tensor
-    stages: Tensor
-    scales: Tensor
-
-    def vectors(self) -> list[Tensor]:
-        """As the kernels take them, with rates in place of scales."""
-        if is_empty(self.scales):
-            log_factors, stages = pt.broadcast_arrays(self.log_factors, self.stages)
-            return [log_factors, self.scales, stages]
-        return list(pt.broadcast_arrays(self.log_factors, 1 / self.scales, self.stages))
-
-
-def _layout(
-    values: Sequence[Tensor], scalars: Sequence[Tensor], vectors: Sequence[Tensor], together: bool
-) -> tuple[Any, list[Tensor]]:
-    """The broadcast shape, and the flat arrays that a kernel takes."""
-    values, scalars = [as_float(x) for x in values], [as_float(x) for x in scalars]
-    used = [vector for vector in vectors if not is_empty(vector)]
-    shape = pt.broadcast_shape(*values, *scalars, *(vector[..., 0] for vector in used))
-    one_par, one_mixture = is_shared(*scalars), is_shared(*used, core=1)
-    if together:
-        one_par = one_mixture = one_par and one_mixture
-    par = _as_rows(pt.stack(pt.broadcast_arrays(*scalars), axis=-1), shape, one_par)
-    rows = [_NO_COLUMNS if is_empty(x) else _as_rows(x, shape, one_mixture) for x in vectors]
-    return shape, [*(pt.broadcast_to(x, shape).ravel() for x in values), par, *rows]
-
-
-def log_term(
-    left: Tensor, right: Tensor, par: Sequence[Tensor], mixture: Mixture, points: bool = False
-) -> Tensor:
-    """The log mass of (left, right], or with `points` the log density where they are equal."""
-    shape, arrays = _layout([left, right], par, mixture.vectors(), together=False)
-    table, common = NO_TABLE, is_empty(mixture.scales)
-    if points and common and is_shared(*map(as_float, par)) and is_shared(*mixture, core=1):
-        x, powers = (
-            getattr(folded(as_float(known)), "data", None) for known in (left, mixture.stages)
-        )
-        if x is not None and powers is not None:
-            table = power_table(x.ravel(), powers.ravel())
-    return LogTerms(points)(*arrays, as_float(table))[0].reshape(shape, ndim=len(shape))
-
-
-def quantile(
-    u: Tensor, scalars: Sequence[Tensor], mixture: Mixture, places: Tensor, probabilities: Tensor
-) -> Tensor:
-    """The u-quantile. See `inversion` for the order of `scalars`."""
-    shape, arrays = _layout([u], scalars, [*mixture.vectors(), probabilities], together=True)
-    u, par, *vectors, probabilities = arrays
-    found = Quantiles()(*map(disconnected_grad, (u, *vectors, par, places, probabilities)))
-    return found.reshape(shape, ndim=len(shape))

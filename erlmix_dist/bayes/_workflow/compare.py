@@ -8,32 +8,77 @@ from erlmix_dist import risk
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._model.parts import Tail
 from erlmix_dist._results.draws import interval_of
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._workflow.posterior import Posterior
 
+_COLUMNS = ["em", "median", "lower", "upper", "empirical"]
+_Rows = dict[str, list[float]]  # a value for each of _COLUMNS, by the name of the row
+
 
 def _parameters(model: LossModel) -> dict[str, Floats]:
     """The draws of each parameter that NUTS samples, by the name of its row."""
-    (log_shares, stages, scales), body = model.body, model.lower[0] < model.cut[0]
-    labels = range(model.order) if model.separate else stages[0].astype(int)
-    found: dict[str, Floats] = {}
+    log_shares, stages, scales = model.body
+    has_body = model.lower[0] < model.cut[0]
+    parameters: dict[str, Floats] = {}
     if model.order > 1:
-        found |= {
-            f"truncated_weights[{label}]": np.exp(log_shares[:, j])
-            for j, label in enumerate(labels)
-        }
+        labels = range(model.order) if model.separate else stages[0].astype(int)
+        for j, label in enumerate(labels):
+            parameters[f"truncated_weights[{label}]"] = np.exp(log_shares[:, j])
     if model.separate:
-        found |= {f"theta[{j}]": scales[:, j] for j in labels}
-    elif body:
-        found["theta"] = scales[:, 0]
+        for j in range(model.order):
+            parameters[f"theta[{j}]"] = scales[:, j]
+    elif has_body:
+        parameters["theta"] = scales[:, 0]
     if model.tail is not None:
-        found |= {name: getattr(model.tail, name) for name in Tail._fields[1 if body else 2 :]}
-    return found | {
-        f"point_masses[{at.item(0):.15g}]": np.exp(log[:, 0]) for at, log in model.each_mass()
-    }
+        if has_body:
+            parameters["tail_prob"] = model.tail.tail_prob
+        parameters["xi"] = model.tail.xi
+        parameters["sigma"] = model.tail.sigma
+    for amount, log_probability in model.each_mass():
+        parameters[f"point_masses[{amount.item(0):.15g}]"] = np.exp(log_probability[:, 0])
+    return parameters
+
+
+def _same_structure(fitted: LossModel, draws: LossModel) -> bool:
+    """Whether they agree in all that NUTS keeps fixed."""
+    return bool(
+        draws.order == fitted.order
+        and (draws.body.stages == fitted.body.stages).all()
+        and draws.separate == fitted.separate
+        and np.array_equal(draws.mass_amounts, fitted.mass_amounts)
+        and (draws.cut == fitted.cut).all()
+    )
+
+
+def _parameter_rows(fitted: LossModel, draws: LossModel, interval: float) -> _Rows:
+    estimates = _parameters(fitted)
+    rows = {}
+    for name, values in _parameters(draws).items():
+        lower, median, upper = interval_of(values, interval)
+        rows[name] = [estimates[name][0], median, lower, upper, np.nan]
+    return rows
+
+
+def _risk_rows(fit: Fit, posterior: Posterior, p: ArrayLike, interval: float) -> _Rows:
+    fitted = risk.table(fit.dist, p)
+    sampled = risk.table(posterior, p, interval=interval)
+    observed = fitted * np.nan if fit.data is None else risk.table(fit.data, p)
+    rows = {}
+    for measure in ("VaR", "TVaR"):
+        for i, level in enumerate(fitted.index):
+            rows[f"{measure} {level:.10g}"] = [
+                fitted[measure].iloc[i],
+                sampled[measure].iloc[i],
+                sampled[f"{measure}_lower"].iloc[i],
+                sampled[f"{measure}_upper"].iloc[i],
+                observed[measure].iloc[i],
+            ]
+    if "infinite_share" in sampled:
+        share = sampled.infinite_share.iloc[0]
+        rows["share with xi >= 1"] = [np.nan, share, np.nan, np.nan, np.nan]
+    return rows
 
 
 def compare(
@@ -45,10 +90,15 @@ def compare(
 ) -> pd.DataFrame:
     """Parameters and risk measures: the EM estimate, the posterior, and the empirical value.
 
-    The columns are `em`, then `median`, `lower` and `upper` of a central `interval`, then
-    `empirical`. Parameters are given the fit's stages and threshold, without which they have no
-    meaning. Risk measures are pooled if the posterior is. Where some draws have no finite mean, a
-    last row gives their share.
+    Parameters are given the fit's stages and threshold, without which they have no meaning. Risk
+    measures are pooled if the posterior is.
+
+    Returns
+    -------
+    DataFrame
+        A row for each parameter, and then for VaR and TVaR at each level `p`, in the unit of the
+        losses. Where some draws have no finite mean, a last row gives their share. The columns are
+        `em`, then `median`, `lower` and `upper` of a central `interval`, then `empirical`.
 
     Examples
     --------
@@ -58,31 +108,9 @@ def compare(
     """
     if not (isinstance(fit, Fit) and isinstance(posterior, Posterior)):
         raise TypeError("compare takes a Fit and then its Posterior.")
-    dist, draws = fit.dist, inner_model(posterior.fixed)
-    own = model_of(dist)
-    same = draws.order == own.order and (draws.body.stages == own.body.stages).all()
-    same = (
-        same
-        and draws.separate == own.separate
-        and np.array_equal(draws.mass_amounts, own.mass_amounts)
-    )
-    if not (same and (draws.cut == own.cut).all()):
+    fitted = model_of(fit.dist)
+    draws = inner_model(posterior.fixed)
+    if not _same_structure(fitted, draws):
         raise ValueError("The posterior has other stages or another threshold than this fit.")
-
-    estimates = _parameters(own)
-    rows = {name: (estimates[name][0], values) for name, values in _parameters(draws).items()}
-    table = {
-        name: [estimate, *interval_of(values, interval)[[1, 0, 2]], np.nan]
-        for name, (estimate, values) in rows.items()
-    }
-
-    fitted, sampled = risk.table(dist, p), risk.table(posterior, p, interval=interval)
-    observed = fitted * np.nan if fit.data is None else risk.table(fit.data, p)
-    for name in ("VaR", "TVaR"):
-        for i, level in enumerate(fitted.index):
-            spread = sampled[[name, f"{name}_lower", f"{name}_upper"]].iloc[i]
-            table[f"{name} {level:.10g}"] = [fitted[name].iloc[i], *spread, observed[name].iloc[i]]
-    if "infinite_share" in sampled:
-        table["share with xi >= 1"] = [np.nan, sampled.infinite_share.iloc[0], *[np.nan] * 3]
-    names = ["em", "median", "lower", "upper", "empirical"]
-    return pd.DataFrame.from_dict(table, orient="index", columns=names)
+    rows = _parameter_rows(fitted, draws, interval) | _risk_rows(fit, posterior, p, interval)
+    return pd.DataFrame.from_dict(rows, orient="index", columns=_COLUMNS)

@@ -1,17 +1,17 @@
-"""Between the internal model and ArviZ's groups. docs/command-line.md describes our two."""
-
-from typing import Any
+"""Between the internal model and ArviZ's groups. docs/saved-files.md describes our two."""
 
 import numpy as np
 import xarray as xr
 
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
+from erlmix_dist._support.types import Floats
 
-GROUP, POOLED_GROUP = "erlmix", "erlmix_pooled"
-_SCALARS = ("theta", "lower", "upper", *Tail._fields)
-_DRAWS = ("chain", "draw")
-Labels = dict[str, np.ndarray]
+GROUP = "erlmix"  # the distribution of each draw of the posterior
+POOLED_GROUP = "erlmix_pooled"  # the pooled draws
+MASS_AMOUNTS = "places"  # the name that the point masses' amounts have in files
+DRAW_DIMS = ("chain", "draw")
+Labels = dict[str, np.ndarray]  # by the name of their dimension
 
 
 def shape_of(draws: xr.Dataset) -> tuple[int, int]:
@@ -19,46 +19,70 @@ def shape_of(draws: xr.Dataset) -> tuple[int, int]:
     return draws.sizes["chain"], draws.sizes["draw"]
 
 
-def labels_of(group: xr.Dataset) -> dict[str, np.ndarray]:
-    """The chains, the draws and any rows of one of our groups."""
-    rows = [str(name) for name in group["lower"].dims if name not in _DRAWS]
-    return {name: group[name].to_numpy() for name in (*_DRAWS, *rows)}
+def row_labels_of(group: xr.Dataset) -> Labels:
+    """The labels of the rows of one of our groups, or an empty dict if it has none."""
+    return {str(dim): group[dim].to_numpy() for dim in group["lower"].dims if dim not in DRAW_DIMS}
+
+
+def labels_of(group: xr.Dataset) -> Labels:
+    """The labels of the chains, the draws and any rows of one of our groups."""
+    return {dim: group[dim].to_numpy() for dim in DRAW_DIMS} | row_labels_of(group)
 
 
 def to_group(model: LossModel, like: xr.Dataset, rows: Labels | None = None) -> xr.Dataset:
-    """A model's parameters as an ArviZ group, with the chains and draws of `like`."""
-    labels = {name: like[name].to_numpy() for name in _DRAWS} | (rows or {})
-    dims, shape = tuple(labels), [len(own) for own in labels.values()]
+    """A model's parameters as an ArviZ group.
+
+    Returns
+    -------
+    Dataset
+        Over the chains and draws of `like`, and any `rows`. A model with no tail is given one with
+        a tail_prob of 0, whose threshold is `upper`.
+    """
+    labels = {dim: like[dim].to_numpy() for dim in DRAW_DIMS} | (rows or {})
+    dims = tuple(labels)
+    shape = tuple(map(len, labels.values()))
+
+    def scalar(values: Floats) -> xr.Variable:
+        return xr.Variable(dims, values.reshape(shape))
+
+    def vector(values: Floats, last_dim: str) -> xr.Variable:
+        return xr.Variable((*dims, last_dim), values.reshape(*shape, -1))
+
     log_shares, stages, scales = model.body
-    scalars = (scales[:, 0], model.lower, model.upper, *(model.tail or Tail.empty(model.upper)))
-    variables: dict[str, Any] = {
-        name: (dims, values.reshape(shape)) for name, values in zip(_SCALARS, scalars, strict=True)
+    tail = model.tail or Tail.empty(model.upper)
+    variables = {
+        "theta": vector(scales, "component") if model.separate else scalar(scales[:, 0]),
+        "lower": scalar(model.lower),
+        "upper": scalar(model.upper),
+        **{name: scalar(values) for name, values in tail._asdict().items()},
+        "log_truncated_weights": vector(log_shares, "component"),
+        "stages": vector(stages, "component"),
     }
-    for name, values in (("log_truncated_weights", log_shares), ("stages", stages)):
-        variables[name] = ((*dims, "component"), values.reshape(*shape, -1))
-    if model.separate:
-        variables["theta"] = ((*dims, "component"), scales.reshape(*shape, -1))
     if model.masses is not None:
-        places, log_probabilities, log_rest = model.masses
-        variables["places"] = ("point_mass", places[0])
-        variables["log_masses"] = ((*dims, "point_mass"), log_probabilities.reshape(*shape, -1))
-        variables["log_rest"] = (dims, log_rest.reshape(shape))
+        variables[MASS_AMOUNTS] = xr.Variable("point_mass", model.masses.mass_amounts[0])
+        variables["log_masses"] = vector(model.masses.log_probabilities, "point_mass")
+        variables["log_rest"] = scalar(model.masses.log_rest)
     return xr.Dataset(variables, coords=labels)
 
 
 def from_group(group: xr.Dataset) -> LossModel:
-    """The model that `to_group` stored."""
-    group, draws = group.transpose(*labels_of(group), ...), group["lower"].size
-    body = [
-        group[name].to_numpy().reshape(draws, -1)
-        for name in ("log_truncated_weights", "stages", "theta")
-    ]
-    lower, upper, threshold, *rest = (group[name].to_numpy().ravel() for name in _SCALARS[1:])
-    tail = [threshold, *rest] if (threshold < upper).any() else None
-    model = LossModel.build(body[0], body[1], body[2], lower, upper, tail)
-    if "places" not in group:
+    """The model that `to_group` stored, with a draw for each chain, draw and row, in that order."""
+    group = group.transpose(*labels_of(group), ...)
+    draws = group["lower"].size
+
+    def scalar(name: str) -> Floats:
+        return group[name].to_numpy().ravel()
+
+    def vector(name: str) -> Floats:
+        return group[name].to_numpy().reshape(draws, -1)
+
+    body = (vector("log_truncated_weights"), vector("stages"), vector("theta"))
+    lower = scalar("lower")
+    upper = scalar("upper")
+    tail = Tail(*map(scalar, Tail._fields))
+    has_tail = (tail.threshold < upper).any()
+    model = LossModel.build(*body, lower, upper, tail if has_tail else None)
+    if MASS_AMOUNTS not in group:
         return model
-    logs, log_rest = (
-        group[name].to_numpy().reshape(draws, -1) for name in ("log_masses", "log_rest")
-    )
-    return model.with_masses(group["places"].to_numpy(), logs, log_rest)
+    mass_amounts = group[MASS_AMOUNTS].to_numpy()
+    return model.with_masses(mass_amounts, vector("log_masses"), vector("log_rest"))

@@ -1,170 +1,173 @@
 """The PyMC model of a fit."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
-from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
 from erlmix_dist._support.amounts import onto
-from erlmix_dist._support.types import Floats, Numbers
+from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._distributions.families import (
     ErlangGPD,
     ErlangMixture,
     LogWeights,
     StackedMasses,
     observe,
-    parameters_of,
 )
-from erlmix_dist.bayes._distributions.ops import Mixture, Tensor, as_float, log_term
-from erlmix_dist.bayes._distributions.parameters import Parameters
+from erlmix_dist.bayes._distributions.ops import Tensor, TensorLike, as_float
+from erlmix_dist.bayes._distributions.terms import Mixture, TermScalars, constant_value, log_term
 from erlmix_dist.bayes._distributions.variables import ErlangRV
+from erlmix_dist.bayes._workflow.free_variables import (
+    LOWEST_XI,
+    free_names,
+    has_body,
+    largest_excess,
+)
 from erlmix_dist.bayes._workflow.xi import truncated_xi
 
-OBSERVED = "loss"
-LOG_SCALE_SD = 1.5  # of theta and sigma, around the fit's values
-XI_SD = 1.0
+OBSERVED = "loss"  # the name of the observed variable
+
+# The widths of the default priors, which are meant to say little.
+LOG_SCALE_SD = 1.5  # of log theta and log sigma: 95% within a factor of 19 of the fit's value
+XI_SD = 1.0  # around 0, where the fit has no prior on xi
+_SEPARATE_SCALE_SD = 0.5  # as a share of the component's coefficient of variation
 
 Priors = Mapping[str, Tensor] | None
 
 
-def has_body(fit: Fit) -> bool:
-    """False for a plain GPD."""
-    own = model_of(fit.dist)
-    return bool(own.lower[0] < own.cut[0])
+def scale_prior_sd(fitted: LossModel) -> Floats:
+    """The standard deviation of the prior on each log scale.
 
+    A separate scale stays within its component's width, since otherwise components would swap
+    from chain to chain.
 
-def scale_prior_sd(own: LossModel) -> Floats:
-    """The prior's width for each log scale. A scale of a component's own stays within that
-    component's width, since otherwise components would trade places from chain to chain."""
-    return 0.5 / np.sqrt(own.body.stages) if own.separate else np.full((len(own), 1), LOG_SCALE_SD)
-
-
-def free_names(fit: Fit) -> list[str]:
-    """The model's free variables."""
-    own, body = model_of(fit.dist), has_body(fit)
-    wanted = {
-        "truncated_weights": fit.order > 1,
-        "theta": body,
-        "tail_prob": own.tail and body,
-        "sigma": own.tail and not provenance(fit).pareto,
-        "xi": own.tail,
-        "point_masses": own.masses,
-    }
-    return [name for name, used in wanted.items() if used]
-
-
-def start_of(fit: Fit) -> dict[str, Any]:
-    """The EM estimate, moved just inside the priors' support if it is on the edge."""
-    names, masses = free_names(fit), list(fit.dist.atoms.values())
-    start = {name: np.array(getattr(fit.dist, name, [*masses, 1 - sum(masses)])) for name in names}
-    for name in {"truncated_weights", "point_masses"} & set(names):
-        shares = np.maximum(start[name], 1e-12)
-        start[name] = shares / shares.sum()
-    if "sigma" in start:
-        least = -min(1.0, fit.dist.sigma / largest_excess(fit, fit.dist.threshold))
-        start["xi"] = np.maximum(start["xi"], least + 1e-3)
-    return start
-
-
-def largest_excess(fit: Fit, threshold: Numbers) -> Numbers:
-    """How far above the threshold the tail must reach, for the losses off the point masses."""
-    merged = merged_rows(require_fit(fit, "bayes.model"))
-    top = merged.values[-len(fit.dist.atoms) - 1 :]
-    highest = top[~np.isin(top, list(fit.dist.atoms))].max(
-        initial=merged.intervals.left.max(initial=0)
-    )
-    return highest - threshold
+    Returns
+    -------
+    ndarray of shape (draws, order) for separate scales, or else (draws, 1)
+    """
+    if fitted.separate:
+        return _SEPARATE_SCALE_SD / np.sqrt(fitted.body.stages)
+    return np.full((len(fitted), 1), LOG_SCALE_SD)
 
 
 @dataclass(frozen=True)
-class _Builder:
-    """Adds a fit's priors to the model in context."""
+class _PriorBuilder:
+    """Adds a fit's priors to the model in context, and returns them as a distribution's arguments."""
 
     fit: Fit
-    given: Mapping[str, Tensor]
+    user_priors: Mapping[str, Tensor]
 
-    def _prior(self, name: str, default: Any, *arguments: Any, **options: Any) -> Tensor:
-        if name not in self.given:
+    def _prior(
+        self, name: str, default: Callable[..., Tensor], *arguments: object, **options: object
+    ) -> Tensor:
+        """A new variable: the user's prior if there is one, or else `default(name, ...)`."""
+        if name not in self.user_priors:
             return default(name, *arguments, **options)
-        prior, dims, context = self.given[name], options.get("dims"), pm.modelcontext(None)
+        prior = self.user_priors[name]
+        dims = options.get("dims")
         if not hasattr(prior, "owner"):
             raise TypeError(f"priors[{name!r}] must be an unnamed variable, like pm.Normal.dist().")
-        if prior.ndim != (dims is not None):
-            raise ValueError(f"priors[{name!r}] must be a {'vector' if dims else 'scalar'}.")
-        # A copy, so that the same priors can serve several models.
-        return context.register_rv(change_dist_size(prior, (), expand=True), name, dims=dims)
+        is_vector = dims is not None
+        if prior.ndim != int(is_vector):
+            raise ValueError(f"priors[{name!r}] must be a {'vector' if is_vector else 'scalar'}.")
+        copy = change_dist_size(prior, (), expand=True)  # so that it can serve several models
+        return pm.modelcontext(None).register_rv(copy, name, dims=dims)
 
-    def _body(self) -> dict[str, Any]:
-        dist, own, context = self.fit.dist, model_of(self.fit.dist), pm.modelcontext(None)
-        body = {"weights": LogWeights(as_float([0.0])), "stages": dist.stages, "theta": dist.theta}
+    def body(self) -> dict[str, TensorLike | LogWeights]:
+        """The weights, the stages, and theta or the scales."""
+        dist = self.fit.dist
+        fitted = model_of(dist)
+        # A lone weight of 1 is no variable: it would only give ArviZ an R-hat of NaN.
+        one_component = {"weights": LogWeights(as_float([0.0])), "stages": dist.stages}
         if not has_body(self.fit):
-            return body
-        if dist.order == 1:  # a lone weight of 1 would only give ArviZ an R-hat of NaN
-            return body | {
-                "theta": self._prior("theta", pm.LogNormal, np.log(dist.theta), LOG_SCALE_SD)
-            }
-        # Separate scales let two components have the same stage, so it cannot label them.
-        dims = "component" if own.separate else "stage"
-        context.add_coord(dims, np.arange(dist.order) if own.separate else dist.stages)
-        spread = scale_prior_sd(own)[0]
-        options = {"sigma": spread, "dims": dims} if own.separate else {"sigma": spread[0]}
-        theta = self._prior("theta", pm.LogNormal, np.log(dist.theta), **options)
+            return {**one_component, "theta": dist.theta}
+        log_theta = np.log(dist.theta)
+        if dist.order == 1:
+            theta = self._prior("theta", pm.LogNormal, log_theta, LOG_SCALE_SD)
+            return {**one_component, "theta": theta}
+
+        (scale_sd,) = scale_prior_sd(fitted)
+        if fitted.separate:  # two components may have the same stage, so it cannot label them
+            pm.modelcontext(None).add_coord("component", np.arange(dist.order))
+            scales = self._prior("theta", pm.LogNormal, log_theta, scale_sd, dims="component")
+            weights = self._weights(scales, dims="component")
+            return {"weights": weights, "stages": dist.stages, "scales": scales}
+        pm.modelcontext(None).add_coord("stage", dist.stages)
+        theta = self._prior("theta", pm.LogNormal, log_theta, scale_sd[0])
+        weights = self._weights(theta, dims="stage")
+        return {"weights": weights, "stages": dist.stages, "theta": theta}
+
+    def _weights(self, theta: Tensor, dims: str) -> LogWeights:
+        """The weights before truncation. The prior is on those after it, which the data show."""
+        dist = self.fit.dist
         shares = self._prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims=dims)
-        # Each component's mass in the window, as a batch of one-component mixtures.
-        single = Mixture(
-            *map(as_float, (np.zeros((dist.order, 1)), dist.stages[:, None], np.empty(0)))
+        components = Mixture(  # as a batch of mixtures with one component each
+            log_factors=as_float(np.zeros((dist.order, 1))),
+            stages=as_float(dist.stages[:, None]),
+            scales=as_float(np.empty(0)),
         )
-        masses = log_term(dist.lower, own.cut[0], (theta, np.inf, -np.inf, 0, 1), single)
-        log_weights = pt.special.log_softmax(pt.log(shares) - masses, axis=-1)
+        log_in_body = log_term(dist.lower, model_of(dist).cut[0], TermScalars(theta), components)
+        log_weights = pt.special.log_softmax(pt.log(shares) - log_in_body, axis=-1)
         pm.Deterministic("weights", pt.exp(log_weights), dims=dims)
-        scales = {"theta": None, "scales": theta} if own.separate else {"theta": theta}
-        return body | scales | {"weights": LogWeights(log_weights)}
+        return LogWeights(log_weights)
 
-    def _tail(self) -> dict[str, Any]:
-        fit, threshold = self.fit, self.fit.dist.threshold
-        tail_prob = self._prior("tail_prob", pm.Beta, 1.0, 1.0) if has_body(fit) else 1.0
-        if provenance(fit).pareto:
+    def tail(self) -> dict[str, TensorLike]:
+        """The threshold, tail_prob, xi and sigma."""
+        dist = self.fit.dist
+        tail_prob = self._prior("tail_prob", pm.Beta, 1.0, 1.0) if has_body(self.fit) else 1.0
+        if provenance(self.fit).pareto:
             xi = self._prior("xi", pm.HalfNormal, XI_SD)
-            sigma = pm.Deterministic("sigma", xi * threshold)
+            sigma = pm.Deterministic("sigma", xi * dist.threshold)
         else:
-            sigma = self._prior("sigma", pm.LogNormal, np.log(fit.dist.sigma), LOG_SCALE_SD)
-            # Below this bound the largest loss is impossible, and NUTS would diverge against it.
-            least = -pt.minimum(1.0, sigma / largest_excess(fit, threshold))
-            if (prior := provenance(fit).xi_prior) is None:
-                xi = self._prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=least)
-            else:
-                xi = self._prior("xi", truncated_xi, prior, lower=least)
-        return {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
+            sigma = self._prior("sigma", pm.LogNormal, np.log(dist.sigma), LOG_SCALE_SD)
+            xi = self._gpd_xi(sigma)
+        return {"threshold": dist.threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
 
-    def _masses(self) -> StackedMasses | None:
-        places = model_of(self.fit.dist).mass_amounts
-        if places.size == 0:
+    def _gpd_xi(self, sigma: Tensor) -> Tensor:
+        # This is `least_xi` for a tensor. Below it the largest loss is impossible, and NUTS would
+        # diverge against that edge.
+        excess = largest_excess(self.fit, self.fit.dist.threshold)
+        bound = -pt.minimum(-LOWEST_XI, sigma / excess)
+        fitted_prior = provenance(self.fit).xi_prior
+        if fitted_prior is None:
+            return self._prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=bound)
+        return self._prior("xi", truncated_xi, fitted_prior, lower=bound)
+
+    def masses(self) -> StackedMasses | None:
+        """The point masses, whose variable ends with the share of all other losses."""
+        mass_amounts = model_of(self.fit.dist).mass_amounts
+        if mass_amounts.size == 0:
             return None
-        pm.modelcontext(None).add_coord("amount", [*(f"{at:.15g}" for at in places), "other"])
-        shares = self._prior("point_masses", pm.Dirichlet, np.ones(places.size + 1), dims="amount")
-        return StackedMasses(places, shares[:-1])
+        labels = [*(f"{amount:.15g}" for amount in mass_amounts), "other"]
+        pm.modelcontext(None).add_coord("amount", labels)
+        shares = self._prior("point_masses", pm.Dirichlet, np.ones(len(labels)), dims="amount")
+        return StackedMasses(mass_amounts, shares[:-1])
 
-    def distribution(self) -> Tensor:
-        """The unnamed distribution of a loss."""
-        dist, names = self.fit.dist, free_names(self.fit)
-        if unknown := set(self.given) - set(names):
-            raise ValueError(f"This model has no prior on {sorted(unknown)}. It has {names}.")
-        parts = self._body() | (self._tail() if model_of(dist).tail else {})
-        family = ErlangGPD if model_of(dist).tail else ErlangMixture
-        return family.dist(**parts, lower=dist.lower, upper=dist.upper, point_masses=self._masses())
+
+def distribution_with_priors(fit: Fit, priors: Priors) -> Tensor:
+    """Add the priors to the model in context, and return the unnamed distribution of a loss."""
+    user_priors = priors or {}
+    names = free_names(fit)
+    unknown = set(user_priors) - set(names)
+    if unknown:
+        raise ValueError(f"This model has no prior on {sorted(unknown)}. It has {names}.")
+    builder = _PriorBuilder(fit, user_priors)
+    window = {"lower": fit.dist.lower, "upper": fit.dist.upper}
+    body = builder.body()
+    if model_of(fit.dist).tail is None:
+        return ErlangMixture.dist(**body, **window, point_masses=builder.masses())
+    tail = builder.tail()
+    return ErlangGPD.dist(**body, **tail, **window, point_masses=builder.masses())
 
 
 def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
-    """An ordinary PyMC model of a fit's data, with its stages and threshold held.
+    """An ordinary PyMC model of a fit's data, with its stages and threshold fixed.
 
     The priors are weakly informative, and do not depend on the currency unit:
 
@@ -187,6 +190,11 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     priors : dict, optional
         Unnamed variables that replace the priors above, such as `{"xi": pm.Normal.dist(0.5, 0.1)}`.
 
+    Returns
+    -------
+    pm.Model
+        Its `loss` has shape (rows,). theta, sigma and `loss` are in the unit of the losses.
+
     Examples
     --------
     >>> from erlmix_dist import em
@@ -197,55 +205,36 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     require_fit(fit, "bayes.model")
     data = modelled_rows(fit)
     with pm.Model(coords={"row": np.arange(len(data))}) as built:
-        observe(OBSERVED, _Builder(fit, priors or {}).distribution(), data, dims="row")
+        observe(OBSERVED, distribution_with_priors(fit, priors), data, dims="row")
     return built
 
 
 def check_belongs(built: pm.Model, fit: Fit) -> None:
     """Refuse the model of another fit, whose draws would be priced with the wrong stages."""
-    rv, dist, same = built.named_vars.get(OBSERVED), fit.dist, False
-    if rv in built.observed_RVs and isinstance(rv.owner.op, ErlangRV):
-        held = Parameters.of(rv.owner.op, rv.owner.inputs)
-        pairs: list[Any] = [
-            (held.stages, dist.stages),
-            (
-                built.rvs_to_values[rv],
-                onto(require_fit(fit, "model").left, model_of(dist).mass_amounts),
-            ),
-        ]
-        pairs.append((held.tail[0] if held.tail else as_float(0), getattr(dist, "threshold", 0)))
-        pairs.append((held.mass_amounts, model_of(dist).mass_amounts))
-        same = all(np.array_equal(getattr(ours, "data", np.nan), theirs) for ours, theirs in pairs)
-    if not same:
+    if not _belongs(built, fit):
         raise ValueError(
             "model is not bayes.model(fit) for this fit: its stages, threshold or data differ. "
             "Sample any other model with pm.sample, and wrap the draws in bayes.Posterior."
         )
 
 
-def compressed_model(fit: Fit, nodes: MergedRows, offset: float, priors: Priors = None) -> pm.Model:
-    """The same model on weighted nodes, whose cost does not grow with the number of rows."""
-    with pm.Model() as built:
-        parameters = parameters_of(_Builder(fit, priors or {}).distribution())
-        loglik = _loglik(parameters, nodes, model_of(fit.dist).mass_amounts) + offset
-        # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
-        pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
-    return built
+def _belongs(built: pm.Model, fit: Fit) -> bool:
+    """Whether the model has the fit's stages, losses, threshold and point masses as constants."""
+    rv = built.named_vars.get(OBSERVED)
+    if rv not in built.observed_RVs or not isinstance(rv.owner.op, ErlangRV):
+        return False
+    parameters = rv.owner.op.parameters_in(rv.owner.inputs)
+    mass_amounts = model_of(fit.dist).mass_amounts
+    losses = onto(require_fit(fit, "model").left, mass_amounts)
+    threshold = parameters.tail[0] if parameters.tail else as_float(0)
+    return (
+        _is_constant(parameters.stages, fit.dist.stages)
+        and _is_constant(built.rvs_to_values[rv], losses)
+        and _is_constant(threshold, getattr(fit.dist, "threshold", 0))
+        and _is_constant(parameters.mass_amounts, mass_amounts)
+    )
 
 
-def _loglik(parameters: Parameters, nodes: MergedRows, places: Floats) -> Tensor:
-    if places.size and not nodes.shares_with(places):
-        # The likelihood then falls into two parts, which take half as long as the general form.
-        counts, rest = nodes.counts[np.isin(nodes.values, places)], nodes.without(places)
-        rest = replace(
-            rest, windows=replace(rest.windows, counts=rest.windows.counts - counts.sum())
-        )
-        shares, none = parameters.probabilities, as_float(np.empty(0))
-        masses = (counts * pt.log(shares)).sum() + rest.n * pt.log1p(-shares.sum())
-        return masses + _loglik(
-            replace(parameters, mass_amounts=none, probabilities=none), rest, places[:0]
-        )
-    spans = nodes.signed_spans()
-    left, right = np.append(nodes.values, spans.left), np.append(nodes.values, spans.right)
-    counts = np.append(nodes.counts, spans.counts)
-    return (parameters.term(left, right, True, closed=counts < 0) * counts).sum()
+def _is_constant(tensor: Tensor, expected: Floats | float) -> bool:
+    value = constant_value(tensor)
+    return value is not None and np.array_equal(value, expected)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
@@ -10,15 +10,19 @@ import xarray as xr
 from erlmix_dist._results.fit import Fit, from_json, to_json
 from erlmix_dist._support.writing import replacing
 from erlmix_dist.bayes import _compat
+from erlmix_dist.bayes._workflow.groups import DRAW_DIMS, MASS_AMOUNTS
 
-VERSION = 3
+VERSION = 3  # the newest format, which only a regression's posterior needs
 
 
 def stamped(group: xr.Dataset, fit: Fit | None) -> xr.Dataset:
     """The group with its format version, and the fit that the posterior started from."""
     # The first version is written wherever it can hold the draws, so that older installs open it.
-    version = 2 if "places" in group or group["theta"].ndim > 2 else 1
-    return group.assign_attrs(format_version=version, fit="" if fit is None else to_json(fit))
+    # It has no point masses, and only one theta for each draw.
+    fits_version_1 = MASS_AMOUNTS not in group and group["theta"].ndim <= len(DRAW_DIMS)
+    version = 1 if fits_version_1 else 2
+    fit_text = "" if fit is None else to_json(fit)
+    return group.assign_attrs(format_version=version, fit=fit_text)
 
 
 def check_version(group: xr.Dataset) -> None:
@@ -32,37 +36,43 @@ def check_version(group: xr.Dataset) -> None:
 
 
 def read_fit(group: xr.Dataset) -> Fit | None:
-    """The fit that `stamped` stored."""
+    """The fit that `stamped` stored, or None for the draws of a hand-built model."""
     check_version(group)
-    return from_json(group.attrs["fit"], "The posterior's fit") if group.attrs["fit"] else None
+    if not group.attrs["fit"]:
+        return None
+    return from_json(group.attrs["fit"], "The posterior's fit")
+
+
+def _storable_attribute(value: object) -> object:
+    """Samplers leave attributes that NetCDF has no type for, which become JSON text."""
+    is_text_or_numbers = isinstance(value, str | int | float | np.number | np.ndarray)
+    if is_text_or_numbers and not isinstance(value, bool):
+        return value
+    return json.dumps(value, default=str)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Samplers leave attributes that NetCDF has no type for, which become JSON text."""
-
-    def storable(value: Any) -> Any:
-        plain = isinstance(value, str | int | float | np.number | np.ndarray)
-        return value if plain and not isinstance(value, bool) else json.dumps(value, default=str)
-
+    """A copy with text in place of all that NetCDF cannot hold."""
     group = group.copy()
-    group.attrs = {key: storable(value) for key, value in group.attrs.items()}
+    group.attrs = {key: _storable_attribute(value) for key, value in group.attrs.items()}
     for name, variable in list(group.data_vars.items()):
         if variable.dtype == object:
             group[name] = variable.astype(str)
     return group
 
 
-def write(idata: Any, path: str | os.PathLike[str]) -> None:
-    """Write the file whole, or not at all."""
-    groups = {name: _storable(group) for name, group in _compat.groups_of(idata).items()}
-    # A checksum on each array lets the reader notice damage inside the numbers.
-    checked = {
-        f"/{name}": {
-            key: {"fletcher32": True}
-            for key, v in group.data_vars.items()
-            if v.size and v.ndim and v.dtype.kind == "f"
-        }
-        for name, group in groups.items()
+def _checksums(group: xr.Dataset) -> dict[Hashable, dict[str, bool]]:
+    """The encoding that puts a checksum on each array, so that a reader notices damaged numbers."""
+    return {
+        name: {"fletcher32": True}
+        for name, variable in group.data_vars.items()
+        if variable.size and variable.ndim and variable.dtype.kind == "f"
     }
+
+
+def write(idata: _compat.InferenceData, path: str | os.PathLike[str]) -> None:
+    """Write all of the file, or none of it."""
+    groups = {name: _storable(group) for name, group in _compat.groups_of(idata).items()}
+    encoding = {f"/{name}": _checksums(group) for name, group in groups.items()}
     with replacing(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=checked)
+        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)

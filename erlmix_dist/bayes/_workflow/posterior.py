@@ -13,7 +13,6 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from erlmix_dist._data.logliks import pointwise_loglik
 from erlmix_dist._data.observations import Losses
@@ -28,17 +27,23 @@ from erlmix_dist._results.views import draws_view
 from erlmix_dist._support import checks
 from erlmix_dist._support.warnings import ErlmixWarning, warn
 from erlmix_dist.bayes import _compat
-from erlmix_dist.bayes._compat import InferenceData
-from erlmix_dist.bayes._workflow import model as models
-from erlmix_dist.bayes._workflow.groups import GROUP, POOLED_GROUP, from_group, labels_of, to_group
+from erlmix_dist.bayes._compat import Groups, InferenceData
+from erlmix_dist.bayes._workflow.groups import (
+    GROUP,
+    POOLED_GROUP,
+    from_group,
+    labels_of,
+    row_labels_of,
+    to_group,
+)
+from erlmix_dist.bayes._workflow.model import OBSERVED, Priors
+from erlmix_dist.bayes._workflow.model import model as model_of_fit
 from erlmix_dist.bayes._workflow.netcdf import read_fit, stamped, write
 from erlmix_dist.bayes._workflow.regression import RegressionPosterior
-from erlmix_dist.bayes._workflow.wrapping import read_model
+from erlmix_dist.bayes._workflow.wrapping import Parameter, read_model
 
-# A posterior variable's name, its draws, or a constant.
-Parameter = str | xr.DataArray | ArrayLike | None
 # Added to the labels of pooled draws, so that xarray cannot pair them with NUTS's.
-_POOLED_LABELS = 1_000_000
+_POOLED_LABEL_OFFSET = 1_000_000
 
 
 class Posterior(Draws):
@@ -93,39 +98,47 @@ class Posterior(Draws):
         groups = _compat.groups_of(idata)
         if "posterior" not in groups:
             raise ValueError(f"idata has no posterior group. It has: {', '.join(groups)}.")
-        theta = 1.0 if theta is None and scales is not None else theta
+        if theta is None and scales is not None:
+            theta = 1.0
         body = {"weights": weights, "stages": stages, "theta": theta}
         tail = {"threshold": threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
-        given = body | (tail if any(value is not None for value in tail.values()) else {})
-        missing = [name for name, value in given.items() if value is None]
+        is_splice = any(value is not None for value in tail.values())
+        required = body | tail if is_splice else body
+        missing = [name for name, value in required.items() if value is None]
+        names_nothing = missing == list(body) and point_masses is None
+
         self.fit: Fit | None = None
-        if missing == list(body) and GROUP in groups and point_masses is None:
+        if names_nothing and GROUP in groups:  # the `idata` of another Posterior
             self.fit = read_fit(groups[GROUP])
-            groups = _truncated(groups, lower, upper)
+            groups = _truncated(groups, *checks.window(lower, upper))
         elif missing:
             raise ValueError(
                 f"Posterior needs {', '.join(missing)}: a variable's name or a constant."
             )
         else:
-            more = {"lower": lower, "upper": upper, "scales": scales, "point_masses": point_masses}
-            draws, rows = read_model(groups["posterior"], given | more, conditional)
+            given = required | {"lower": lower, "upper": upper, "scales": scales}
+            draws = groups["posterior"]
+            model, rows = read_model(draws, given, point_masses, conditional=conditional)
             groups.pop(POOLED_GROUP, None)
-            groups[GROUP] = stamped(to_group(draws, groups["posterior"], rows), None)
+            groups[GROUP] = stamped(to_group(model, draws, rows), fit=None)
         self.idata = _compat.from_groups(groups)
         self.pooled = POOLED_GROUP in groups
-        self._priors: models.Priors = None
-        self._own_model: pm.Model | None = None
+        self._priors: Priors = None
+        self._user_model: pm.Model | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # PyMC's objects hold closures, which only cloudpickle takes.
-        own = cloudpickle.dumps((self._priors, self._own_model))
-        return {"idata": self.idata, "fit": self.fit, "pooled": self.pooled, "own": own}
+        from_user = cloudpickle.dumps((self._priors, self._user_model))
+        return {"idata": self.idata, "fit": self.fit, "pooled": self.pooled, "own": from_user}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.idata, self.fit, self.pooled = state["idata"], state["fit"], state["pooled"]
-        self._priors, self._own_model = cloudpickle.loads(state["own"])
+        self.idata = state["idata"]
+        self.fit = state["fit"]
+        self.pooled = state["pooled"]
+        self._priors, self._user_model = cloudpickle.loads(state["own"])
 
     def _group(self, pooled: bool) -> xr.Dataset:
+        """The distributions of the pooled draws, or of NUTS's."""
         return _compat.groups_of(self.idata)[POOLED_GROUP if pooled else GROUP]
 
     @cached_property
@@ -137,10 +150,14 @@ class Posterior(Draws):
 
     def _coords(self) -> dict[str, np.ndarray]:
         labels = labels_of(self._group(self.pooled))
-        return labels | {"draw": labels["draw"] + _POOLED_LABELS} if self.pooled else labels
+        if self.pooled:
+            labels["draw"] = labels["draw"] + _POOLED_LABEL_OFFSET
+        return labels
 
     def _caution(self, reach: Reach) -> str | None:
-        return None if self.fit is None else caution_on(self.fit, reach)
+        if self.fit is None:
+            return None
+        return caution_on(self.fit, reach)
 
     def __repr__(self) -> str:
         chains, draws, *_ = self._sizes().values()
@@ -151,15 +168,22 @@ class Posterior(Draws):
         return draws_view(self)
 
     def _warnings(self) -> tuple[str, ...]:
-        return tuple(json.loads(self._group(False).attrs.get("warnings", "[]")))
+        return tuple(json.loads(self._group(pooled=False).attrs.get("warnings", "[]")))
 
     @cached_property
     def fixed(self) -> Posterior:
-        """The same posterior with risk measures for the draws in `idata.posterior`, one to one."""
+        """The same posterior with risk measures for the draws in `idata.posterior`, one to one.
+
+        Returns
+        -------
+        Posterior
+            It shares this one's `idata`, and is not pooled.
+        """
         twin = Posterior.__new__(Posterior)
-        vars(twin).update(
-            {key: vars(self)[key] for key in ("idata", "fit", "_priors", "_own_model")}
-        )
+        twin.idata = self.idata
+        twin.fit = self.fit
+        twin._priors = self._priors
+        twin._user_model = self._user_model
         twin.pooled = False
         return twin
 
@@ -169,49 +193,74 @@ class Posterior(Draws):
 
         Its VaR is one number that allows for parameter uncertainty. The posterior of the VaR is a
         range for the true distribution's VaR.
+
+        Returns
+        -------
+        Predictive
+            One distribution, in the unit of the losses.
         """
         self._require_one_row("predictive")
         return Predictive(self._draws, self._caution)
 
     @cached_property
     def model(self) -> pm.Model:
-        """The PyMC model with every row observed, for `pm.sample_posterior_predictive`."""
-        fit, custom = self._own_fit(), self._group(False).attrs.get("custom")
-        # Files from before this was recorded had pooling off if they had priors of their own.
-        custom = custom or (custom is None and POOLED_GROUP not in _compat.groups_of(self.idata))
-        if custom and not self._priors and self._own_model is None:
+        """The PyMC model with every row observed, for `pm.sample_posterior_predictive`.
+
+        Returns
+        -------
+        pm.Model
+            The model that you passed to `bayes.sample`, or else `bayes.model` of the fit.
+        """
+        fit = self._sampled_fit()
+        if self._may_be_custom() and not self._priors and self._user_model is None:
             warn(
                 "These draws may come from your own priors or model, which are not saved. This "
                 "model has the default priors: the same likelihood and predictive draws, but not "
                 "the same prior. Build yours with bayes.model(posterior.fit, priors=...).",
                 ErlmixWarning,
             )
-        return self._own_model or models.model(fit, priors=self._priors)
+        return self._user_model or model_of_fit(fit, priors=self._priors)
 
-    def _own_fit(self) -> Fit:
+    def _may_be_custom(self) -> bool:
+        """Whether the draws may come from the user's priors or model."""
+        custom = self._group(pooled=False).attrs.get("custom")
+        if custom is None:  # files from before this was recorded had no pooling if they were
+            return POOLED_GROUP not in _compat.groups_of(self.idata)
+        return bool(custom)
+
+    def _sampled_fit(self) -> Fit:
+        """The fit whose likelihood gave these draws. Raises ValueError if there is none."""
         if self.fit is None:
             raise ValueError("These are the draws of a hand-built model: use PyMC's tools on it.")
-        if self._group(False).attrs.get("truncated"):
+        if self._group(pooled=False).attrs.get("truncated"):
             raise ValueError("These draws were truncated afterwards: use the original posterior.")
         return self.fit
 
     def compute_log_likelihood(self, *, expand_counts: bool = False) -> InferenceData:
-        """Add the exact pointwise log-likelihood to `idata`, for `az.loo`, and return `idata`.
+        """Add the exact pointwise log-likelihood to `idata`, for `az.loo`.
 
         It takes 8 bytes for each draw and row. A row's entry is multiplied by its count. With
         `expand_counts` each loss gets an entry, so that `az.loo` leaves out one loss at a time.
+
+        Returns
+        -------
+        InferenceData
+            `idata` itself. Its `log_likelihood["loss"]` has shape (chain, draw, row), or (chain,
+            draw, claim) with `expand_counts`.
         """
-        data = require_fit(self._own_fit(), "compute_log_likelihood")
+        data = require_fit(self._sampled_fit(), "compute_log_likelihood")
         values = pointwise_loglik(data, self.fixed._draws)
         if expand_counts:
+            last_dim = "claim"
             values = np.repeat(values, data.counts.astype(np.int64), axis=1)
         else:
-            values[:, data.counts == 0] = 0.0
+            last_dim = "row"
+            values[:, data.counts == 0] = 0.0  # or an impossible row would give 0 * -inf
             values *= data.counts
-        coords, name = coords_of(self.fixed), "claim" if expand_counts else "row"
-        shaped = values.reshape(*map(len, coords.values()), -1)
-        array = xr.DataArray(shaped, {**coords, name: np.arange(shaped.shape[-1])})
-        _compat.set_group(self.idata, "log_likelihood", array.to_dataset(name=models.OBSERVED))
+        coords = coords_of(self.fixed)
+        by_chain = values.reshape(*map(len, coords.values()), -1)
+        array = xr.DataArray(by_chain, {**coords, last_dim: np.arange(by_chain.shape[-1])})
+        _compat.set_group(self.idata, "log_likelihood", array.to_dataset(name=OBSERVED))
         return self.idata
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -219,49 +268,56 @@ class Posterior(Draws):
         write(self.idata, path)
 
 
-def _truncated(groups: dict[str, xr.Dataset], lower: Any, upper: Any) -> dict[str, xr.Dataset]:
-    """Our groups, given that the loss is in this window."""
-    low, high = checks.window(lower, upper)
-    for name in {GROUP, POOLED_GROUP} & groups.keys() if low or high < np.inf else ():
-        group, whole = groups[name], from_group(groups[name])
-        if 0 < low < whole.lower.min() or whole.upper.max() < high < np.inf:
+def _truncated(groups: Groups, lower: float, upper: float) -> Groups:
+    """The groups, with our two changed to be given that the loss is in [lower, upper]."""
+    if lower == 0 and upper == np.inf:
+        return groups
+    for name in {GROUP, POOLED_GROUP} & groups.keys():
+        group = groups[name]
+        original = from_group(group)
+        lowest = original.lower.min()
+        highest = original.upper.max()
+        if 0 < lower < lowest or highest < upper < np.inf:
             raise ValueError(
-                f"The draws say nothing outside [{whole.lower.min():,.10g}, "
-                f"{whole.upper.max():,.10g}], so lower and upper can only narrow that window."
+                f"The draws say nothing outside [{lowest:,.10g}, {highest:,.10g}], "
+                "so lower and upper can only narrow that window."
             )
-        if (model := in_windows(whole, low, high)) is not whole:
-            rows = dict(list(labels_of(group).items())[2:])
-            groups[name] = to_group(model, group, rows).assign_attrs(group.attrs, truncated=1)
+        narrowed = in_windows(original, lower, upper)
+        if narrowed is not original:
+            new_group = to_group(narrowed, group, row_labels_of(group))
+            groups[name] = new_group.assign_attrs(group.attrs, truncated=1)
     return groups
 
 
-def sampled(
-    groups: dict[str, xr.Dataset], fit: Fit, priors: models.Priors, own_model: pm.Model | None
-) -> Posterior:
+def sampled(groups: Groups, fit: Fit, priors: Priors, user_model: pm.Model | None) -> Posterior:
     """What `bayes.sample` returns: it also knows the fit's data, and the model that was sampled."""
-    posterior = Posterior(_compat.from_groups({k: g for k, g in groups.items() if g.data_vars}))
-    posterior.fit, posterior._priors, posterior._own_model = fit, priors, own_model
+    filled = {name: group for name, group in groups.items() if group.data_vars}
+    posterior = Posterior(_compat.from_groups(filled))
+    posterior.fit = fit
+    posterior._priors = priors
+    posterior._user_model = user_model
     return posterior
 
 
 def load_posterior(path: Path, data: Losses | None) -> Posterior | RegressionPosterior:
-    """The `Posterior` in a file."""
+    """The posterior in a file. Any `data` are given to its fit, which is saved without them."""
     try:
         idata = _compat.read_netcdf(path)
     except (OSError, KeyError, RuntimeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or is not ArviZ's NetCDF format: {error}") from None
-    if GROUP not in _compat.groups_of(idata):
+    groups = _compat.groups_of(idata)
+    if GROUP not in groups:
         raise ValueError(
             f"{path} was not written by Posterior.save. Open it with az.from_netcdf, and name its "
             "variables in bayes.Posterior(idata, weights=..., stages=..., theta=...)."
         )
-    if "regression" in _compat.groups_of(idata)[GROUP].attrs:
+    if "regression" in groups[GROUP].attrs:
         if data is not None:
             raise ValueError(f"{path} holds a regression's draws, which need no data.")
         return RegressionPosterior(idata)
     try:
         posterior = Posterior(idata)
-        inner_model(posterior)
+        inner_model(posterior)  # reads the draws now, so that any damage shows here
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}.") from None
     if data is not None:

@@ -4,10 +4,11 @@ import json
 from typing import Any, overload
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from erlmix_dist._data.merged import MergedRows
-from erlmix_dist._data.observations import merged_rows
+from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
@@ -15,31 +16,41 @@ from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
 from erlmix_dist._support.warnings import ConvergenceWarning, overheard, warn
 from erlmix_dist.bayes import _compat
-from erlmix_dist.bayes._workflow import model as models
+from erlmix_dist.bayes._compat import Groups, Options
 from erlmix_dist.bayes._workflow import pooling
+from erlmix_dist.bayes._workflow.free_variables import free_names
 from erlmix_dist.bayes._workflow.groups import GROUP, POOLED_GROUP, from_group, shape_of, to_group
-from erlmix_dist.bayes._workflow.mixing import Mixing
+from erlmix_dist.bayes._workflow.mixing import Mixing, can_check
+from erlmix_dist.bayes._workflow.model import OBSERVED, Priors, check_belongs
 from erlmix_dist.bayes._workflow.netcdf import stamped
-from erlmix_dist.bayes._workflow.nodes import compressed
+from erlmix_dist.bayes._workflow.nodes import compressed, compressed_model
 from erlmix_dist.bayes._workflow.posterior import Posterior, sampled
 from erlmix_dist.bayes._workflow.priors import UserPriors, start_within
 from erlmix_dist.bayes._workflow.regression import RegressionModel, RegressionPosterior
-from erlmix_dist.bayes._workflow.wrapping import read_model
+from erlmix_dist.bayes._workflow.wrapping import Parameter, read_model
 
 ACCURACY = 0.01  # of the compression, between the search's and the final fit's
 MAX_ERROR = 0.05  # how much the compression's error may vary between draws, in log-likelihood
 
+_CHAINS = 4  # whatever the number of cores, so that R-hat can be trusted
+_TARGET_ACCEPT = 0.9  # smaller steps than PyMC's 0.8 gives, and so fewer divergences
+_STEP_OPTIONS = {"step", "nuts", "nuts_sampler_kwargs"}  # any of which may set target_accept
+
+# The compression is checked at as many draws as this many exact densities allow, within limits.
+_CHECK_BUDGET = 2e7
+_INTERVAL_COST = 10  # as a number of densities
+_FEWEST_CHECKED = 4
+_MOST_CHECKED = 40
+
 
 @overload
 def sample(
-    fit: Fit, *, priors: models.Priors = ..., pool: bool | None = ..., **options: Any
+    fit: Fit, *, priors: Priors = ..., pool: bool | None = ..., **options: Any
 ) -> Posterior: ...
 @overload
+def sample(fit: Regression, *, priors: Priors = ..., **options: Any) -> RegressionPosterior: ...
 def sample(
-    fit: Regression, *, priors: models.Priors = ..., **options: Any
-) -> RegressionPosterior: ...
-def sample(
-    fit: Fit | Regression, *, priors: models.Priors = None, pool: bool | None = None, **options: Any
+    fit: Fit | Regression, *, priors: Priors = None, pool: bool | None = None, **options: Any
 ) -> Posterior | RegressionPosterior:
     """Sample the posterior of `bayes.model(fit)` with NUTS, starting at the EM estimate.
 
@@ -60,6 +71,12 @@ def sample(
         For `pm.sample`. The defaults here are 4 chains and `target_accept=0.9`. `model` may be a
         `bayes.model(fit)` that you have added to, and is then sampled as it stands.
 
+    Returns
+    -------
+    Posterior, or RegressionPosterior for a regression
+        Its `idata` holds the draws, over chain and draw. `risk` prices a Posterior directly, and
+        what a RegressionPosterior's `predict` gives.
+
     Examples
     --------
     >>> from erlmix_dist import em, risk
@@ -68,113 +85,144 @@ def sample(
     >>> risk.value_at_risk(posterior, 0.99).dims
     ('chain', 'draw')
     """
-    own_model = options.pop("model", None)
+    user_model = options.pop("model", None)
     if options.get("return_inferencedata") is False:
         raise ValueError("bayes.sample always returns a Posterior, whose .idata is ArviZ's object.")
-    idata_options = dict(options.pop("idata_kwargs", None) or {})
-    pointwise = idata_options.pop("log_likelihood", False)
-    options = {"chains": 4, **options, **({"idata_kwargs": idata_options} if idata_options else {})}
-    if not {"step", "nuts", "nuts_sampler_kwargs"} & set(options):
-        options.setdefault("target_accept", 0.9)
+    options, wants_log_likelihood = _sampler_options(options)
     if isinstance(fit, Regression):
-        if pool or pointwise or own_model is not None:
+        if pool or wants_log_likelihood or user_model is not None:
             raise ValueError("A regression's posterior takes no pool, model or log_likelihood.")
         return _sample_regression(fit, priors, options)
     require_fit(fit, "bayes.sample")
-    if own_model is not None:
+    if user_model is not None:
         if priors:
             raise ValueError("Give priors to bayes.model when you build the model, not here.")
         if pool:
             raise ValueError("pool=True cannot go with model, whose additions only NUTS sees.")
-        models.check_belongs(own_model, fit)
-    pooled = own_model is None if pool is None else pool
-    posterior = _sample_fit(fit, priors, own_model, pooled, options)
-    if pointwise:
+        check_belongs(user_model, fit)
+    if pool is None:
+        pool = user_model is None
+    posterior = _sample_fit(fit, priors, user_model, pool, options)
+    if wants_log_likelihood:
         posterior.compute_log_likelihood()
     return posterior
 
 
+def _sampler_options(given: Options) -> tuple[Options, bool]:
+    """The options for `pm.sample` with our defaults, and whether a log-likelihood was asked for.
+
+    That request is not passed on, because the compressed model has no rows to give one for.
+    """
+    options = {"chains": _CHAINS, **given}
+    idata_options = dict(options.pop("idata_kwargs", None) or {})
+    wants_log_likelihood = bool(idata_options.pop("log_likelihood", False))
+    if idata_options:
+        options["idata_kwargs"] = idata_options
+    if not _STEP_OPTIONS & set(options):
+        options.setdefault("target_accept", _TARGET_ACCEPT)
+    return options, wants_log_likelihood
+
+
 def _sample_regression(
-    regression: Regression, priors: models.Priors, options: dict[str, Any]
+    regression: Regression, priors: Priors, options: Options
 ) -> RegressionPosterior:
     built = RegressionModel(regression, priors)
-    posterior = built.posterior(
-        _compat.groups_of(_compat.sample_from(built.model, built.start, options))
-    )
+    idata = _compat.sample_from(built.model, built.start, options)
+    posterior = built.posterior(_compat.groups_of(idata))
     groups = _compat.groups_of(posterior.idata)
-    _report(groups, ["coefficients"], from_group(groups[GROUP]))
+    _warn_of_problems(groups, ["coefficients"], from_group(groups[GROUP]))
     return posterior
 
 
 def _sample_fit(
-    fit: Fit, priors: models.Priors, own_model: Any, pooled: bool, options: dict[str, Any]
+    fit: Fit, priors: Priors, user_model: pm.Model | None, pool: bool, options: Options
 ) -> Posterior:
+    """Run NUTS, add our groups to its draws, and check them all."""
     data = modelled_rows(fit)
     if options.get("var_names") is not None:  # pricing needs every parameter
-        needed = [*models.free_names(fit), *["sigma"] * provenance(fit).pareto]
-        options["var_names"] = list(dict.fromkeys([*options["var_names"], *needed]))
+        options["var_names"] = list(dict.fromkeys([*options["var_names"], *_drawn_names(fit)]))
 
-    nodes, offset = compressed(merged_rows(data), model_of(fit.dist), ACCURACY)
-    built = own_model or models.compressed_model(fit, nodes, offset, priors)
+    merged = merged_rows(data)
+    nodes, offset = compressed(merged, model_of(fit.dist), ACCURACY)
+    built = user_model or compressed_model(fit, nodes, offset, priors)
     groups = _compat.groups_of(_compat.sample_from(built, start_within(fit, priors), options))
     draws = groups["posterior"]
     fixed = _model_of_draws(fit, draws)
-    custom = "model" if own_model is not None else ", ".join(priors or ())
-    groups[GROUP] = stamped(to_group(fixed, draws), fit).assign_attrs(custom=custom)
-    if own_model is None:
-        rows = {"row": np.arange(len(data))}
-        groups["observed_data"] = xr.Dataset({models.OBSERVED: ("row", np.array(data.left))}, rows)
-        groups[GROUP].attrs["compression_error"] = _compression_error(
-            merged_rows(data), nodes, offset, fixed
-        )
+
+    groups[GROUP] = stamped(to_group(fixed, draws), fit)
+    notes = groups[GROUP].attrs
+    # A file keeps neither the user's model nor their priors, so "custom" says what it lacks.
+    if user_model is None:
+        notes["custom"] = ", ".join(priors or ())
+        notes["compression_error"] = _compression_error(merged, nodes, offset, fixed)
+        groups["observed_data"] = _observed_data(data)
+    else:
+        notes["custom"] = "model"
+
     priced = fixed
-    if pooled:
-        rng, shape = np.random.default_rng(options.get("random_seed")), shape_of(draws)
-        own = UserPriors.of(priors, draws)
-        priced = pooling.pool(fit, shape, rng, priors=own, masses=fixed.masses)
+    if pool:
+        rng = np.random.default_rng(options.get("random_seed"))
+        user_priors = UserPriors.of(priors, draws)
+        priced = pooling.pool(fit, shape_of(draws), rng, priors=user_priors, masses=fixed.masses)
         groups[POOLED_GROUP] = to_group(priced, draws)
+
     with overheard() as heard:
-        _report(groups, models.free_names(fit), priced)
-    groups[GROUP].attrs["warnings"] = json.dumps(heard)
-    return sampled(groups, fit, priors, own_model)
+        _warn_of_problems(groups, free_names(fit), priced)
+    notes["warnings"] = json.dumps(heard)
+    return sampled(groups, fit, priors, user_model)
+
+
+def _drawn_names(fit: Fit) -> list[str]:
+    """The parameters that differ from draw to draw. A Pareto tail's sigma follows from its xi."""
+    names = free_names(fit)
+    if provenance(fit).pareto:
+        names.append("sigma")
+    return names
+
+
+def _observed_data(data: Observations) -> xr.Dataset:
+    """The group that PyMC would have made, had it seen the rows and not the nodes."""
+    return xr.Dataset({OBSERVED: ("row", np.array(data.left))}, {"row": np.arange(len(data))})
 
 
 def _model_of_draws(fit: Fit, draws: xr.Dataset) -> LossModel:
-    dist, own = fit.dist, model_of(fit.dist)
-    names = [
-        "truncated_weights",
-        "stages",
-        "theta",
-        "lower",
-        "upper",
-        *(Tail._fields if own.tail else ()),
-    ]
-    drawn = {*models.free_names(fit), "sigma"}
-    given: dict[str, Any] = {name: name if name in drawn else getattr(dist, name) for name in names}
-    if own.separate:
+    """The distribution of each of NUTS's draws. What NUTS did not draw is the fit's."""
+    fitted = model_of(fit.dist)
+    names = ["truncated_weights", "stages", "theta", "lower", "upper"]
+    if fitted.tail is not None:
+        names += Tail._fields
+    given: dict[str, Parameter] = {name: getattr(fit.dist, name) for name in names}
+    given |= {name: draws[name] for name in _drawn_names(fit) if name in given}
+    if fitted.separate:  # the variable theta then holds a scale for each component
         given |= {"theta": 1.0, "scales": "theta"}
     masses = {
-        at: draws["point_masses"].isel(amount=k, drop=True) for k, at in enumerate(dist.atoms)
+        amount: draws["point_masses"].isel(amount=position, drop=True)
+        for position, amount in enumerate(fit.dist.atoms)
     }
-    return read_model(draws, given | {"point_masses": masses}, conditional=True)[0]
+    model, _ = read_model(draws, given, masses, conditional=True)
+    return model
 
 
 def _compression_error(
     merged: MergedRows, nodes: MergedRows, offset: float, fixed: LossModel
 ) -> float:
     """The range of the log-likelihood's error over some draws. A constant error does no harm."""
-    count = int(np.clip(2e7 / (merged.values.size + 10 * len(merged.intervals) + 1), 4, 40))
-    some = fixed[np.linspace(0, len(fixed) - 1, count).astype(int)]
-    return float(np.ptp(nodes.loglik(some) + offset - merged.loglik(some)))
+    cost_of_a_draw = merged.values.size + _INTERVAL_COST * len(merged.intervals) + 1
+    count = int(np.clip(_CHECK_BUDGET / cost_of_a_draw, _FEWEST_CHECKED, _MOST_CHECKED))
+    checked = fixed[np.linspace(0, len(fixed) - 1, count).astype(int)]
+    errors = nodes.loglik(checked) + offset - merged.loglik(checked)
+    return float(np.ptp(errors))
 
 
-def _report(groups: dict[str, xr.Dataset], names: list[str], priced: LossModel) -> None:
-    draws, problems = groups["posterior"][names], []
+def _warn_of_problems(groups: Groups, names: list[str], priced: LossModel) -> None:
+    """Check the sampler, the mixing of these variables and of the prices, and the compression."""
+    draws = groups["posterior"][names]
+    problems = []
     divergences = int(groups["sample_stats"].get("diverging", np.zeros(1)).sum())
     if divergences:
         problems.append(f"{divergences} divergences (raise target_accept)")
-    if draws.sizes["chain"] > 1 and draws.sizes["draw"] >= 4:
-        problems += Mixing.of(draws).problems("")
+    if can_check(shape_of(draws)):
+        problems += Mixing.of(draws).problems()
         problems += Mixing.of_prices(priced, shape_of(draws)).problems(" in VaR and TVaR")
     else:
         problems.append("too few chains or draws to check R-hat")

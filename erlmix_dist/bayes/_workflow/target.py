@@ -1,8 +1,13 @@
-"""The log posterior that the pooled draws come from."""
+"""The log posterior that the pooled draws come from.
+
+Its likelihood is the package's main one, `MergedRows.loglik`. Its priors are those of `model.py`,
+written again in NumPy, because a PyMC model has one order, one set of stages and one threshold.
+Here the stages vary, and one call serves a batch of states with different orders and thresholds.
+tests/bayes/workflow/test_posterior.py checks that the two agree when the stages are fixed.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, log_expit, log_ndtr, logit
@@ -13,185 +18,325 @@ from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._model.parts import PointMasses
+from erlmix_dist._model.parts import PointMasses, Tail
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance
 from erlmix_dist._support.types import Flags, Floats, Ints
-from erlmix_dist.bayes._workflow import model as models
+from erlmix_dist.bayes._workflow.free_variables import (
+    free_names,
+    has_body,
+    largest_excess,
+    least_xi,
+)
+from erlmix_dist.bayes._workflow.model import LOG_SCALE_SD, XI_SD, scale_prior_sd
 from erlmix_dist.bayes._workflow.nodes import compressed
 from erlmix_dist.bayes._workflow.priors import UserPriors
 
-TAIL_PROB, XI, SIGMA = range(-3, 0)
-_STAGE_SD = 1.0  # of a log stage around the fit's, where its component has a scale of its own
+# The last columns of a state. They are there, and stay at 0, even if the fit has no tail.
+_LOGIT_TAIL_PROB, _XI, _LOG_SIGMA = range(-3, 0)
+
+_STAGE_SD = 1.0  # of a log stage around the fit's, where its component has a separate scale
+
+# A walker starts at its alternative's estimate, which is first moved off the edges:
+_LOG_LEAST_COUNT = -5  # every component gets at least exp(-5) of one loss
+_XI_MARGIN = 0.01  # xi is at least this far above its bound
+_FAR_OUTSIDE = 8  # NUTS's median is taken if the user's log prior is this much higher there
+
+# These keep the arithmetic finite.
+_FARTHEST = 25  # a state this far from its centre, in any column, is refused
+_LARGEST_LOG = 600  # exp overflows a little above 700
+
+# The limits on stages and theta. They are the fitter's, loosened so that a fit which sits on one
+# can move either way.
+_SEPARATE_STAGE = 32  # with separate scales the limit starts from this, or the largest fitted stage
+_SEPARATE_LOG_SLACK = 1.5  # and is this much higher in the log
+_ROOT_STAGE_BEYOND_CUT = 3  # with a common scale, how far sqrt(stage) may pass sqrt(cut / theta)
+_COMMON_LOG_SLACK = 0.3  # or how far a log stage may pass the largest fitted one, if that is more
+_THETA_SLACK = 0.7  # theta may fall to this share of the fitter's floor, or of the least fitted one
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The log posterior of a batch of states, each of which belongs to one of the rivals.
+    """The log posterior of a batch of states, each of which belongs to one of the alternatives.
 
-    A state is the log weights, the log stages, the log scale or scales, and then the logit of
-    tail_prob, xi and log sigma. Point masses are given, and are not part of it.
+    A state is a row of unconstrained numbers: the log weights, the log stages, the log scale or
+    scales, and then the logit of tail_prob, xi and log sigma. Shorter mixtures are padded to the
+    largest order. Point masses are given, and are not part of a state.
+
+    In every method `states` has shape (batch, columns), and `alternatives` has shape (batch,) and
+    gives the number of the alternative that each state belongs to.
     """
 
     fit: Fit
-    nodes: MergedRows
-    centre: Floats  # each rival's own state
-    used: Flags  # which of the padded components each rival has
-    scale_sd: Floats
-    threshold: Floats | None
-    largest: Floats  # the excess that each rival's tail must reach
+    nodes: MergedRows  # the compressed data
+    # The next five have a row, or an entry, for each alternative.
+    centres: Floats  # its estimate, as a state
+    used: Flags  # which components it has, the rest being padding
+    scale_sd: Floats  # of the prior on each log scale
+    thresholds: Floats | None
+    largest_excess: Floats  # how far above the threshold its tail must reach
     priors: UserPriors | None = None
 
     @classmethod
-    def build(cls, fit: Fit, rivals: LossModel) -> "Target":
-        merged, tail = merged_rows(modelled_rows(fit)), rivals.tail
-        order = (rivals.body.log_shares > -np.inf).sum(axis=1).max()
-        log_shares, stages, scales = (field[:, :order] for field in rivals.body)
-        used, largest = log_shares > -np.inf, models.largest_excess(fit, rivals.cut)
-        shares = np.where(used, np.maximum(log_shares, -math.log(merged.n) - 5), 0.0)
-        log_scales, end = (
-            np.log(scales if rivals.separate else scales[:, :1]),
-            np.zeros((3, len(rivals))),
+    def build(cls, fit: Fit, models: LossModel) -> "Target":
+        """With the default priors. `models` has one draw for each alternative."""
+        merged = merged_rows(modelled_rows(fit))
+        order = orders_of(models).max()
+        log_shares, stages, scales = (field[:, :order] for field in models.body)
+        if not models.separate:
+            scales = scales[:, :1]
+        used = log_shares > -np.inf
+        least_log_share = -math.log(merged.n) + _LOG_LEAST_COUNT
+        log_weights = np.where(used, np.maximum(log_shares, least_log_share), 0.0)
+        excess = largest_excess(fit, models.cut)
+        tail_columns = _tail_columns(fit, models.tail, excess)
+
+        # The compression needs to know where the point masses are, but not their probabilities.
+        with_amounts = models.with_masses(model_of(fit.dist).mass_amounts, 0, 0)
+        nodes, _ = compressed(merged, with_amounts, SEARCH)
+        return cls(
+            fit=fit,
+            nodes=nodes,
+            centres=np.hstack([log_weights, np.log(stages), np.log(scales), tail_columns]),
+            used=used,
+            scale_sd=scale_prior_sd(models)[:, :order],
+            thresholds=None if models.tail is None else models.tail.threshold,
+            largest_excess=excess,
         )
-        if tail is not None:
-            xi = np.maximum(tail.xi, 0.01 - np.minimum(1.0, tail.sigma / largest))
-            end[:] = (
-                logit(tail.tail_prob) if models.has_body(fit) else 0 * xi,
-                xi,
-                np.log(tail.sigma),
-            )
-        centre = np.hstack([shares, np.log(stages), log_scales, end.T])
-        nodes = compressed(
-            merged, rivals.with_masses(model_of(fit.dist).mass_amounts, 0, 0), SEARCH
-        )[0]
-        scale_sd = models.scale_prior_sd(rivals)[:, :order]
-        return cls(fit, nodes, centre, used, scale_sd, tail and tail.threshold, largest)
 
-    def under(self, priors: UserPriors) -> "Target":
-        """With the user's priors. A rival that is far outside one starts from NUTS's median."""
-        centre, usual = self.centre, priors.medians
-        columns: dict[str, Any] = {
-            "theta": self.scales,
-            "tail_prob": TAIL_PROB,
-            "xi": XI,
-            "sigma": SIGMA,
-        }
-        links = {"tail_prob": logit, "xi": float}
-        for name in filter(columns.__contains__, priors.names):
-            moved = centre.copy()
-            moved[:, columns[name]] = links.get(name, np.log)(usual[name])
-            own, other = (priors.logp(name, self._value(name, s)) for s in (centre, moved))
-            centre = np.where((own < other - 8)[:, None], moved, centre)
-        return replace(self, centre=centre, priors=priors)
-
-    def _value(self, name: str, states: Floats) -> Floats:
-        """A variable of the PyMC model."""
-        if name == "truncated_weights":
-            return np.exp(normalise(states[:, : self.used.shape[1]]))
-        if name == "theta":
-            return np.exp(states[:, self.scales] if self.separate else states[:, self.scales.start])
-        if name == "tail_prob":
-            return expit(states[:, TAIL_PROB])
-        return states[:, XI] if name == "xi" else np.exp(states[:, SIGMA])
-
-    def _has_own(self, name: str) -> bool:
-        return self.priors is not None and name in self.priors.names
+    def with_priors(self, priors: UserPriors) -> "Target":
+        """With the user's priors. An alternative far outside one starts from NUTS's median."""
+        centres = self.centres
+        for name in priors.names:
+            if name == "truncated_weights":
+                continue
+            at_median = self._with_variable(name, centres, priors.medians[name])
+            as_fitted = priors.logp(name, self._variable(name, centres))
+            as_moved = priors.logp(name, self._variable(name, at_median))
+            far_outside = as_fitted < as_moved - _FAR_OUTSIDE
+            centres = np.where(far_outside[:, None], at_median, centres)
+        return replace(self, centres=centres, priors=priors)
 
     @property
-    def stages(self) -> slice:
+    def weight_columns(self) -> slice:
+        return slice(0, self.used.shape[1])
+
+    @property
+    def stage_columns(self) -> slice:
         return slice(self.used.shape[1], 2 * self.used.shape[1])
 
     @property
-    def scales(self) -> slice:
-        return slice(2 * self.used.shape[1], TAIL_PROB)
+    def scale_columns(self) -> slice:
+        return slice(2 * self.used.shape[1], _LOGIT_TAIL_PROB)
 
     @property
     def separate(self) -> bool:
+        """Whether each component has a scale."""
         return self.scale_sd.shape[1] > 1
 
-    def moving(self, rival: int) -> Flags:
-        """The coordinates that vary. Only ratios of weights matter, so the largest stays put."""
-        free = models.free_names(self.fit)
-        used = self.used[rival] & ("theta" in free)
-        tail = [name in free for name in ("tail_prob", "xi", "sigma")]
-        mask = np.r_[used, used, used[: self.scale_sd.shape[1]], tail]
-        mask[np.where(used, self.centre[rival, : used.size], -np.inf).argmax()] = False
-        return mask
+    @property
+    def fitted_masses(self) -> PointMasses | None:
+        """The fit's estimate of the point masses."""
+        return model_of(self.fit.dist).masses
+
+    def free_columns(self, alternative: int) -> Flags:
+        """Which columns of this alternative's states vary, with shape (columns,)."""
+        names = free_names(self.fit)
+        components = self.used[alternative] & ("theta" in names)  # a GPD alone has none
+        scales = components[: self.scale_sd.shape[1]]
+        tail = [name in names for name in ("tail_prob", "xi", "sigma")]
+        # Only ratios of weights matter, so the largest stays put.
+        log_weights = np.where(components, self.centres[alternative, self.weight_columns], -np.inf)
+        weights = components.copy()
+        weights[log_weights.argmax()] = False
+        return np.concatenate([weights, components, scales, tail])
+
+    def _variable(self, name: str, states: Floats) -> Floats:
+        """Each state's value of a variable of the PyMC model."""
+        if name == "truncated_weights":
+            return np.exp(normalise(states[:, self.weight_columns]))
+        if name == "theta" and self.separate:
+            return np.exp(states[:, self.scale_columns])
+        if name == "theta":
+            return np.exp(states[:, self.scale_columns.start])
+        if name == "tail_prob":
+            return expit(states[:, _LOGIT_TAIL_PROB])
+        if name == "xi":
+            return states[:, _XI]
+        return np.exp(states[:, _LOG_SIGMA])
+
+    def _with_variable(self, name: str, states: Floats, value: Floats) -> Floats:
+        """A copy of the states, in which theta, tail_prob, xi or sigma has this value."""
+        changed = states.copy()
+        if name == "theta":
+            changed[:, self.scale_columns] = np.log(value)
+        elif name == "tail_prob":
+            changed[:, _LOGIT_TAIL_PROB] = logit(value)
+        elif name == "xi":
+            changed[:, _XI] = float(value)
+        elif name == "sigma":
+            changed[:, _LOG_SIGMA] = np.log(value)
+        return changed
 
     def model(
-        self, states: Floats, rivals: Ints, masses: PointMasses | None, whole: bool = True
+        self,
+        states: Floats,
+        alternatives: Ints,
+        masses: PointMasses | None,
+        *,
+        whole_stages: bool = True,
     ) -> LossModel:
-        dist, used, tail = self.fit.dist, self.used[rivals], None
-        shares = normalise(np.where(used, states[:, : used.shape[1]], -np.inf))
-        stages, scales = np.exp(states[:, self.stages]), np.exp(states[:, self.scales])
-        if self.threshold is not None:
-            threshold, xi = self.threshold[rivals], states[:, XI]
-            sigma = xi * threshold if provenance(self.fit).pareto else np.exp(states[:, SIGMA])
-            tail_prob = np.where(threshold > dist.lower, expit(states[:, TAIL_PROB]), 1.0)
-            tail = (threshold, tail_prob, xi, sigma)
+        """The distributions that the states stand for, with one draw for each."""
+        dist = self.fit.dist
+        used = self.used[alternatives]
+        log_shares = normalise(np.where(used, states[:, self.weight_columns], -np.inf))
+        stages = np.exp(states[:, self.stage_columns])
+        if whole_stages:
+            stages = stages.round()
+        scales = np.exp(states[:, self.scale_columns])
         scales = np.where(used, scales, scales[:, :1])
-        model = LossModel.build(
-            shares, stages.round() if whole else stages, scales, dist.lower, dist.upper, tail
-        )
-        return model if masses is None else model.with_masses(*masses)
+        tail = self._tail(states, alternatives)
+        model = LossModel.build(log_shares, stages, scales, dist.lower, dist.upper, tail)
+        if masses is None:
+            return model
+        return model.with_masses(*masses)
 
-    def __call__(
-        self, states: Floats, rivals: Ints, masses: PointMasses | None, whole: bool = True
+    def _tail(self, states: Floats, alternatives: Ints) -> Tail | None:
+        if self.thresholds is None:
+            return None
+        threshold = self.thresholds[alternatives]
+        above_a_body = threshold > self.fit.dist.lower
+        tail_prob = np.where(above_a_body, self._variable("tail_prob", states), 1.0)
+        xi = self._variable("xi", states)
+        if provenance(self.fit).pareto:
+            return Tail(threshold, tail_prob, xi, sigma=xi * threshold)
+        return Tail(threshold, tail_prob, xi, sigma=self._variable("sigma", states))
+
+    def log_density(
+        self,
+        states: Floats,
+        alternatives: Ints,
+        masses: PointMasses | None,
+        *,
+        whole_stages: bool = True,
     ) -> Floats:
-        offset, used = states - self.centre[rivals], self.used[rivals]
-        allowed = np.abs(offset).max(axis=1) < 25
-        total = self._body_prior(states, offset, rivals)
+        """The log posterior of the states, with the Jacobians of their transforms.
+
+        Without `whole_stages` the stages are real numbers with no limits, which makes the density
+        smooth enough to have a curvature.
+
+        Returns
+        -------
+        ndarray of shape (batch,)
+            Up to a constant, and -inf for a state that is not allowed.
+        """
+        centres = self.centres[alternatives]
+        offsets = states - centres
+        allowed = np.abs(offsets).max(axis=1) < _FARTHEST
+
+        # Wherever a state is not allowed, its centre is evaluated instead and the result dropped.
+        total = self._log_scale_prior(states, offsets, alternatives)
         if self.priors is not None:
-            near = np.where(allowed[:, None], states, self.centre[rivals])
-            total += sum(self.priors.logp(n, self._value(n, near)) for n in self.priors.names)
-        if self.threshold is not None:
-            total += self._tail_prior(states, offset, rivals)
-        allowed &= np.isfinite(total) & (self._within_limits(states, rivals) if whole else True)
-        model = self.model(
-            np.where(allowed[:, None], states, self.centre[rivals]), rivals, masses, whole
-        )
+            total += self._log_user_priors(self.priors, np.where(allowed[:, None], states, centres))
+        if self.thresholds is not None:
+            total += self._log_tail_prior(states, offsets, alternatives)
+        allowed &= np.isfinite(total)
+        if whole_stages:
+            allowed &= self._within_limits(states, alternatives)
+
+        safe_states = np.where(allowed[:, None], states, centres)
+        model = self.model(safe_states, alternatives, masses, whole_stages=whole_stages)
         total += self.nodes.loglik(model)
-        total += np.where(used, model.body.log_shares - whole * states[:, self.stages], 0.0).sum(
-            axis=1
-        )
+
+        # On the log scale, a flat Dirichlet prior is the product of the shares. Among whole
+        # numbers, a flat prior on the log stage is 1 / stage.
+        by_component = model.body.log_shares
+        if whole_stages:
+            by_component = by_component - states[:, self.stage_columns]
+        total += np.where(self.used[alternatives], by_component, 0.0).sum(axis=1)
         return np.where(allowed & np.isfinite(total), total, -np.inf)
 
-    def _body_prior(self, states: Floats, offset: Floats, rivals: Ints) -> Floats:
-        moved, stages = offset[:, self.scales], offset[:, self.stages]
-        if self._has_own("theta"):  # only its Jacobian
-            squares = ((stages / _STAGE_SD) ** 2).sum(axis=1) * self.separate
-            return states[:, self.scales].sum(axis=1) - squares / 2
+    def _user_gave(self, name: str) -> bool:
+        """Whether the user gave a prior for this variable."""
+        return self.priors is not None and name in self.priors.names
+
+    def _log_user_priors(self, priors: UserPriors, states: Floats) -> Floats:
+        total = np.zeros(len(states))
+        for name in priors.names:
+            total += priors.logp(name, self._variable(name, states))
+        return total
+
+    def _log_scale_prior(self, states: Floats, offsets: Floats, alternatives: Ints) -> Floats:
+        """Of the scales, and of the stages too if the scales are separate."""
+        scale_offsets = offsets[:, self.scale_columns]
+        stage_offsets = offsets[:, self.stage_columns]
+        if self._user_gave("theta"):
+            log_jacobian = states[:, self.scale_columns].sum(axis=1)
+            if not self.separate:
+                return log_jacobian
+            return log_jacobian - ((stage_offsets / _STAGE_SD) ** 2).sum(axis=1) / 2
         if not self.separate:
-            return -((moved[:, 0] / self.scale_sd[rivals, 0]) ** 2) / 2
-        # The prior is on the mean, which is the same thing while the stage is held.
-        squares = ((moved + stages) / self.scale_sd[rivals]) ** 2 + (stages / _STAGE_SD) ** 2
-        return -squares.sum(axis=1) / 2
+            return -((scale_offsets[:, 0] / self.scale_sd[alternatives, 0]) ** 2) / 2
+        # The prior is on each component's mean, which is the same thing while its stage is fixed.
+        mean_squares = ((scale_offsets + stage_offsets) / self.scale_sd[alternatives]) ** 2
+        stage_squares = (stage_offsets / _STAGE_SD) ** 2
+        return -(mean_squares + stage_squares).sum(axis=1) / 2
 
-    def _tail_prior(self, states: Floats, offset: Floats, rivals: Ints) -> Floats:
-        prior = provenance(self.fit).xi_prior
-        xi = states[:, XI]
-        least = -np.minimum(1.0, np.exp(np.minimum(states[:, SIGMA], 600)) / self.largest[rivals])
-        least = np.zeros_like(least) if provenance(self.fit).pareto else least
-        total = log_expit(states[:, TAIL_PROB]) + log_expit(-states[:, TAIL_PROB])
-        if self._has_own("sigma"):
-            total += states[:, SIGMA]
+    def _log_tail_prior(self, states: Floats, offsets: Floats, alternatives: Ints) -> Floats:
+        """Of tail_prob, sigma and xi. Where the user gave the prior, only the Jacobian is here."""
+        logit_tail_prob = states[:, _LOGIT_TAIL_PROB]
+        total = log_expit(logit_tail_prob) + log_expit(-logit_tail_prob)
+        if self._user_gave("sigma"):
+            total += states[:, _LOG_SIGMA]
         else:
-            total -= (offset[:, SIGMA] / models.LOG_SCALE_SD) ** 2 / 2
-        if not self._has_own("xi"):
-            if prior is None:
-                total -= (xi / models.XI_SD) ** 2 / 2 + log_ndtr(-least / models.XI_SD)
-            else:
-                total += prior.log_density(xi) - prior.log_share_above(least)
-        return np.where(xi > least, total, -np.inf)
+            total -= (offsets[:, _LOG_SIGMA] / LOG_SCALE_SD) ** 2 / 2
 
-    def _within_limits(self, states: Floats, rivals: Ints) -> Flags:
-        """The fitter's own limits, loosened so that a fit which sits on one can move either way."""
-        stages, own = states[:, self.stages], self.centre[rivals, self.stages]
-        if self.separate:  # narrower than this, the nodes would not serve
-            return stages.max(axis=1) <= max(self.centre[:, self.stages].max(), math.log(32)) + 1.5
-        theta = np.exp(np.minimum(states[:, self.scales][:, 0], 600))
-        cut = self.nodes.reach if self.threshold is None else self.threshold[rivals]
-        cap = np.maximum(2 * np.log(np.sqrt(cut / theta) + 3), own.max(axis=1) + 0.3)
-        floor = 0.7 * provenance(self.fit).theta_floor
-        return (theta > min(floor, 0.7 * np.exp(self.centre[:, self.scales].min()))) & (
-            stages.max(axis=1) <= cap
-        )
+        xi = states[:, _XI]
+        bound = self._xi_bound(states, alternatives)
+        if not self._user_gave("xi"):
+            prior = provenance(self.fit).xi_prior
+            if prior is None:
+                total -= (xi / XI_SD) ** 2 / 2 + log_ndtr(-bound / XI_SD)
+            else:
+                total += prior.log_density(xi) - prior.log_share_above(bound)
+        return np.where(xi > bound, total, -np.inf)
+
+    def _xi_bound(self, states: Floats, alternatives: Ints) -> Floats:
+        """Where the prior on xi is truncated from below."""
+        if provenance(self.fit).pareto:
+            return np.zeros(len(states))
+        sigma = np.exp(np.minimum(states[:, _LOG_SIGMA], _LARGEST_LOG))
+        return least_xi(sigma, self.largest_excess[alternatives])
+
+    def _within_limits(self, states: Floats, alternatives: Ints) -> Flags:
+        """Whether no stage is too high, and theta is not too low."""
+        top_log_stage = states[:, self.stage_columns].max(axis=1)
+        fitted_log_stages = self.centres[:, self.stage_columns]
+        if self.separate:  # the nodes would not serve narrower components than this
+            fitted_top = max(fitted_log_stages.max(), math.log(_SEPARATE_STAGE))
+            return top_log_stage <= fitted_top + _SEPARATE_LOG_SLACK
+
+        theta = np.exp(np.minimum(states[:, self.scale_columns.start], _LARGEST_LOG))
+        least_fitted_theta = np.exp(self.centres[:, self.scale_columns].min())
+        least_theta = _THETA_SLACK * min(provenance(self.fit).theta_floor, least_fitted_theta)
+
+        cut = self.nodes.reach if self.thresholds is None else self.thresholds[alternatives]
+        beyond_cut = 2 * np.log(np.sqrt(cut / theta) + _ROOT_STAGE_BEYOND_CUT)
+        beyond_fit = fitted_log_stages[alternatives].max(axis=1) + _COMMON_LOG_SLACK
+        return (theta > least_theta) & (top_log_stage <= np.maximum(beyond_cut, beyond_fit))
+
+
+def orders_of(models: LossModel) -> Ints:
+    """Each draw's number of components, not counting padding, with shape (draws,)."""
+    return (models.body.log_shares > -np.inf).sum(axis=1)
+
+
+def _tail_columns(fit: Fit, tail: Tail | None, excess: Floats) -> Floats:
+    """The last three columns of each alternative's centre."""
+    columns = np.zeros((len(excess), 3))
+    if tail is None:
+        return columns
+    if has_body(fit):
+        columns[:, _LOGIT_TAIL_PROB] = logit(tail.tail_prob)
+    columns[:, _XI] = np.maximum(tail.xi, least_xi(tail.sigma, excess) + _XI_MARGIN)
+    columns[:, _LOG_SIGMA] = np.log(tail.sigma)
+    return columns

@@ -1,10 +1,11 @@
 """From the variables of any posterior to the model of each draw."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from erlmix_dist._model.logs import log, normalise, window_log_masses
 from erlmix_dist._model.loss_model import LossModel
@@ -13,127 +14,208 @@ from erlmix_dist._model.windows import in_windows
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import warn
-from erlmix_dist.bayes._workflow.groups import Labels
+from erlmix_dist.bayes._workflow.groups import DRAW_DIMS, Labels
 
-MAX_DISTRIBUTIONS = 5_000_000  # draws times rows
-_VECTORS = ("weights", "truncated_weights", "stages", "scales")
+# A posterior variable's name, its draws, or a constant.
+Parameter: TypeAlias = str | xr.DataArray | ArrayLike | None
+
+MAX_DISTRIBUTIONS = 5_000_000  # draws times rows, each of which has its parameters in memory
+_VECTORS = ("weights", "truncated_weights", "stages", "scales")  # their last axis is the components
 
 
 class _Reader:
-    """Parameters that are names, DataArrays or constants, each with a value by draw and row."""
+    """Reads each parameter as an array with an entry for every chain, draw and row."""
 
-    def __init__(self, posterior: xr.Dataset, given: Mapping[str, Any]) -> None:
-        self.values = {name: self._found(posterior, name, own) for name, own in given.items()}
-        self.rows: Labels = {}
-        for name, value in self.values.items():
-            dims = [dim for dim in getattr(value, "dims", ()) if dim not in ("chain", "draw")]
-            for dim in dims[:-1] if name in _VECTORS else dims:
-                labels = self.rows.setdefault(dim, value[dim].to_numpy())
-                if len(self.rows) > 1 or not np.array_equal(labels, value[dim]):
-                    raise ValueError(
-                        f"{name} varies along {dim!r}, but all the parameters can share only one "
-                        "dimension of rows, with the same labels."
-                    )
-        self.labels = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")} | self.rows
-        self.shape = tuple(map(len, self.labels.values()))
-        if np.prod(self.shape) > MAX_DISTRIBUTIONS:
+    def __init__(self, posterior: xr.Dataset, given: Mapping[str, Parameter]) -> None:
+        self._values = {name: _looked_up(posterior, name, value) for name, value in given.items()}
+        self.rows = _row_labels(self._values)
+        self._labels = {dim: posterior[dim].to_numpy() for dim in DRAW_DIMS} | self.rows
+        self._shape = tuple(map(len, self._labels.values()))
+        if np.prod(self._shape) > MAX_DISTRIBUTIONS:
             raise ValueError(
-                f"The draws and rows, {self.shape}, pass the limit of {MAX_DISTRIBUTIONS:,} "
+                f"The draws and rows, {self._shape}, pass the limit of {MAX_DISTRIBUTIONS:,} "
                 "distributions. Pass fewer rows at a time."
             )
 
-    @staticmethod
-    def _found(posterior: xr.Dataset, name: str, value: Any) -> Any:
-        if isinstance(value, str) and value not in posterior:
-            raise ValueError(
-                f"{name}={value!r} is not in the posterior: {list(posterior.data_vars)}."
-            )
-        return posterior[value] if isinstance(value, str) else value
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
 
     def __getitem__(self, name: str) -> Floats:
-        value, vector = self.values[name], name in _VECTORS
+        """With shape (distributions,), or (distributions, order) for one of _VECTORS."""
+        value = self._values[name]
+        leading = len(self._shape)
         if isinstance(value, xr.DataArray):
-            own = {
-                dim: labels
-                for dim, labels in self.labels.items()
-                if dim in value.coords and dim in value.dims
-            }
-            value = value.reindex(own).expand_dims([d for d in self.labels if d not in value.dims])
-            array = value.transpose(*self.labels, ...).to_numpy()
+            array = self._aligned(value)
         else:
-            array = checks.floats(name, value)[(None,) * len(self.shape)]
-        if array.ndim != len(self.shape) + vector:
+            array = np.expand_dims(checks.floats(name, value), tuple(range(leading)))
+        core_shape = array.shape[leading:]
+        is_vector = name in _VECTORS
+        if len(core_shape) != int(is_vector):
             raise ValueError(
-                f"{name} must have {'one dimension' if vector else 'no dimensions'} beside chain "
+                f"{name} must have {'one dimension' if is_vector else 'no dimensions'} beside chain "
                 "and draw. If it varies by row, pass a DataArray with a dimension for the rows."
             )
         if np.isnan(array).any():
             raise ValueError(
                 f"{name} has NaN draws, or its chains and draws are not the posterior's."
             )
-        core = array.shape[len(self.shape) :]
-        return np.broadcast_to(array, self.shape + core).reshape(-1, *core)
+        return np.broadcast_to(array, self._shape + core_shape).reshape(-1, *core_shape)
+
+    def _aligned(self, value: xr.DataArray) -> Floats:
+        """With the chains, draws and rows first, in the posterior's order. Missing ones are NaN."""
+        labelled = {
+            dim: labels
+            for dim, labels in self._labels.items()
+            if dim in value.coords and dim in value.dims
+        }
+        absent = [dim for dim in self._labels if dim not in value.dims]
+        return value.reindex(labelled).expand_dims(absent).transpose(*self._labels, ...).to_numpy()
 
 
-def _continuous(read: _Reader, lower: Floats, upper: Floats) -> LossModel:
-    key = "truncated_weights" if "truncated_weights" in read.values else "weights"
-    shares, stages = log(checks.weights(key, read[key])), checks.stages(read["stages"])
-    if shares.shape != stages.shape:
-        raise ValueError(f"There are {shares.shape[1]} weights but {stages.shape[1]} stages.")
-    scales = read["theta"][:, None]
-    if "scales" in read.values:
-        if (relative := read["scales"]).shape != stages.shape:
-            raise ValueError(f"There are {relative.shape[1]} scales but {stages.shape[1]} stages.")
-        scales = scales * relative
-    tail = Tail(*(read[name] for name in Tail._fields)) if "threshold" in read.values else None
+def _looked_up(posterior: xr.Dataset, name: str, value: Parameter) -> Parameter:
+    """The draws of the variable, if `value` is a variable's name, and otherwise `value`."""
+    if not isinstance(value, str):
+        return value
+    if value not in posterior:
+        raise ValueError(f"{name}={value!r} is not in the posterior: {list(posterior.data_vars)}.")
+    return posterior[value]
+
+
+def _row_labels(values: Mapping[str, Parameter]) -> Labels:
+    """The one dimension of rows that the parameters vary along, with its labels, if there is one."""
+    rows: Labels = {}
+    for name, value in values.items():
+        if not isinstance(value, xr.DataArray):
+            continue
+        dims: list = [dim for dim in value.dims if dim not in DRAW_DIMS]
+        if name in _VECTORS:
+            dims = dims[:-1]
+        for dim in dims:
+            labels = rows.setdefault(dim, value[dim].to_numpy())
+            if len(rows) > 1 or not np.array_equal(labels, value[dim]):
+                raise ValueError(
+                    f"{name} varies along {dim!r}, but all the parameters can share only one "
+                    "dimension of rows, with the same labels."
+                )
+    return rows
+
+
+def _read_scales(read: _Reader, stages: Floats) -> Floats:
+    """With one column for a common scale, or else one for each component."""
+    theta = read["theta"][:, None]
+    if "scales" not in read:
+        return theta
+    relative = read["scales"]
+    if relative.shape != stages.shape:
+        raise ValueError(f"There are {relative.shape[1]} scales but {stages.shape[1]} stages.")
+    return theta * relative
+
+
+def _read_continuous(read: _Reader, lower: Floats, upper: Floats) -> LossModel:
+    """The body and any tail, defined on [lower, upper]."""
+    weights_name = "truncated_weights" if "truncated_weights" in read else "weights"
+    log_shares = log(checks.weights(weights_name, read[weights_name]))
+    stages = checks.stages(read["stages"])
+    if log_shares.shape != stages.shape:
+        raise ValueError(f"There are {log_shares.shape[1]} weights but {stages.shape[1]} stages.")
+    scales = _read_scales(read, stages)
+    tail = None
+    if "threshold" in read:
+        tail = Tail(*(read[name] for name in Tail._fields))
+
     cut, tail_prob, _, sigma = tail or Tail.empty(upper)
     bodiless = (lower == cut) & (tail_prob == 1)
-    valid = (scales > 0).all(axis=1) & (lower >= 0) & ((lower < cut) | bodiless)
-    valid &= (sigma > 0) & (np.abs(tail_prob - 0.5) <= 0.5) & ((cut < upper) | (tail is None))
+    valid = (scales > 0).all(axis=1) & (sigma > 0)
+    valid &= np.abs(tail_prob - 0.5) <= 0.5
+    valid &= (lower >= 0) & ((lower < cut) | bodiless)
+    if tail is not None:
+        valid &= cut < upper
     if not valid.all():
         raise ValueError(
             "Some draws break: theta > 0, sigma > 0, 0 <= tail_prob <= 1, "
             "or lower < threshold < upper."
         )
-    if key == "weights" and not bodiless.any():
-        shares = normalise(shares + window_log_masses(stages, scales, lower[:, None], cut[:, None]))
-    return LossModel.build(shares, stages, scales, lower, upper, tail)
+
+    if weights_name == "weights" and not bodiless.any():  # a model takes them after truncation
+        log_in_body = window_log_masses(stages, scales, lower[:, None], cut[:, None])
+        log_shares = normalise(log_shares + log_in_body)
+    return LossModel.build(log_shares, stages, scales, lower, upper, tail)
+
+
+def _defining_window(
+    read: _Reader, lower: Floats, upper: Floats, has_masses: bool, conditional: bool | None
+) -> tuple[Floats, Floats]:
+    """The window within which tail_prob and the point masses' probabilities were given.
+
+    It may be wider than [lower, upper], to which the model is truncated afterwards.
+    """
+    has_tail = "threshold" in read
+    spliced = has_tail and bool((read["tail_prob"] < 1).any())
+    if conditional:
+        return lower, upper
+    if spliced or has_masses:
+        if conditional is None and (lower.any() or (upper < np.inf).any()):
+            warn(
+                "tail_prob and any point masses are read as they are before truncation, as under "
+                "pm.Truncated or bayes.observe. Pass conditional=False to confirm that, or "
+                "conditional=True if you gave lower or upper to the distribution itself.",
+                FutureWarning,
+            )
+        low = np.zeros(lower.shape)
+        high = np.full(upper.shape, np.inf)
+    else:
+        low = lower
+        high = upper
+    if has_tail and not spliced:  # a GPD alone starts from its threshold
+        low = np.minimum(read["threshold"], lower)
+    return low, high
+
+
+def _with_masses(model: LossModel, read: _Reader, name_by_amount: dict[float, str]) -> LossModel:
+    """The model with the point masses that are read under these names."""
+    amounts = sorted(name_by_amount)
+    probabilities = np.transpose([read[name_by_amount[amount]] for amount in amounts])
+    total = probabilities.sum(axis=1, keepdims=True)
+    inside = (model.lower <= amounts[0]).all() and (model.upper >= amounts[-1]).all()
+    if (probabilities < 0).any() or (total >= 1).any() or not inside:
+        raise ValueError(
+            "Point masses must lie in the window, not be negative, and sum to less than 1."
+        )
+    return model.with_masses(amounts, log(probabilities), np.log1p(-total))
 
 
 def read_model(
-    posterior: xr.Dataset, given: Mapping[str, Any], conditional: bool | None
+    posterior: xr.Dataset,
+    given: Mapping[str, Parameter],
+    point_masses: Mapping[float, Parameter] | None,
+    *,
+    conditional: bool | None,
 ) -> tuple[LossModel, Labels]:
-    """The model of each draw and row, and the labels of any rows. See `Posterior`."""
-    masses = given.get("point_masses") or {}
-    names = {checks.number("A point mass's amount", at): f"point_masses[{at!r}]" for at in masses}
-    values = {
-        name: own for name, own in given.items() if own is not None and name != "point_masses"
+    """The distributions that a posterior's variables describe. `Posterior` explains the arguments.
+
+    Returns
+    -------
+    model : LossModel
+        With a draw for each chain, draw and row, in that order.
+    rows : dict
+        The labels of the rows by the name of their dimension, or empty if there are none.
+    """
+    point_masses = point_masses or {}
+    name_by_amount = {
+        checks.number("A point mass's amount", amount): f"point_masses[{amount!r}]"
+        for amount in point_masses
     }
-    values |= dict(zip(names.values(), masses.values(), strict=True))
-    read = _Reader(posterior, {"lower": 0.0, "upper": np.inf} | values)
-    lower, upper = read["lower"], read["upper"]
+    values: dict[str, Parameter] = {"lower": 0.0, "upper": np.inf}
+    values |= {name: value for name, value in given.items() if value is not None}
+    values |= dict(zip(name_by_amount.values(), point_masses.values(), strict=True))
+    read = _Reader(posterior, values)
+
+    lower = read["lower"]
+    upper = read["upper"]
     if not (lower >= 0).all() or not (lower < upper).all():
         raise ValueError("Some draws break: 0 <= lower < upper.")
-    spliced = "threshold" in values and bool((read["tail_prob"] < 1).any())
-    afterwards = not conditional and (spliced or bool(masses))
-    if afterwards and conditional is None and (lower.any() or (upper < np.inf).any()):
-        warn(
-            "tail_prob and any point masses are read as they are before truncation, as under "
-            "pm.Truncated or bayes.observe. Pass conditional=False to confirm that, or "
-            "conditional=True if you gave lower or upper to the distribution itself.",
-            FutureWarning,
-        )
-    low, high = (0 * lower, upper + np.inf) if afterwards else (lower, upper)
-    if "threshold" in values and not spliced and not conditional:  # a GPD alone, from its threshold
-        low, high = np.minimum(read["threshold"], lower), high
-    model = _continuous(read, low, high)
-    if places := sorted(names):
-        probabilities = np.transpose([read[names[at]] for at in places])
-        total = probabilities.sum(axis=1, keepdims=True)
-        inside = (low <= places[0]).all() and (high >= places[-1]).all()
-        if (probabilities < 0).any() or (total >= 1).any() or not inside:
-            raise ValueError(
-                "Point masses must lie in the window, not be negative, and sum to less than 1."
-            )
-        model = model.with_masses(places, log(probabilities), np.log1p(-total))
+    low, high = _defining_window(read, lower, upper, bool(point_masses), conditional)
+    model = _read_continuous(read, low, high)
+    if point_masses:
+        model = _with_masses(model, read, name_by_amount)
     return in_windows(model, lower, upper), read.rows

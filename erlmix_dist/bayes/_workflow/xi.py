@@ -12,9 +12,10 @@ from erlmix_dist.bayes._distributions.ops import Tensor
 
 
 def truncated_xi(name: str, prior: XiPrior, lower: Tensor) -> Tensor:
-    """The prior above `lower`, in the model in context.
+    """Add the prior, truncated below `lower`, to the model in context, and return its variable.
 
-    `pm.Truncated` would do, but its Student t needs an incomplete beta function at every step.
+    The density is `XiPrior`'s, which the fit uses too. `pm.Truncated` would do, but its Student t
+    needs an incomplete beta function at every step.
     """
 
     def logp(xi: Tensor, lower: Tensor) -> Tensor:
@@ -22,8 +23,9 @@ def truncated_xi(name: str, prior: XiPrior, lower: Tensor) -> Tensor:
         return pt.switch(xi >= lower, inside, -np.inf)
 
     def random(lower: Floats, rng: np.random.Generator, size: tuple[int, ...] | None) -> Floats:
-        whole = stats.t(DEGREES_OF_FREEDOM, prior.centre, prior.scale)
-        return np.asarray(whole.isf(rng.uniform(0, whole.sf(lower), size)))
+        untruncated = stats.t(DEGREES_OF_FREEDOM, prior.centre, prior.scale)
+        share_above = rng.uniform(0, untruncated.sf(lower), size)
+        return np.asarray(untruncated.isf(share_above))
 
     return pm.CustomDist(
         name,

@@ -23,7 +23,7 @@ def test_the_stock_terms_and_their_gradients_are_the_kernels(rates):
     par = pt.tensor(dtype="float64", shape=(1, 5))
     inputs = [*map(as_float, (left[:-1], right[:-1])), par]
     inputs += [as_float([x]) for x in (np.log([0.5, 0.3, 0.2]), rates, [1, 4, 30])]
-    fast = LogTerms(True)(*inputs, as_float(NO_TABLE))
+    fast = LogTerms(points=True)(*inputs, as_float(NO_TABLE))
     both = pytensor.function(
         [par], [*fast, *stock.results(inputs, pt.ones(left.size - 1, "float64"), True)], QUICK
     )
@@ -43,7 +43,7 @@ def test_far_windows_keep_their_probability(stage):
     left, right = [above, above, 1e30, 0, below / 2], [np.inf, above + 1, np.inf, below, below]
     given = (left, right, [[1, np.inf, -np.inf, 0, 1]], [[0]], [[]], [[stage]])
     inputs = list(map(as_float, given))
-    both = [stock.values(*inputs, False), LogTerms()(*inputs, as_float(NO_TABLE))[0]]
+    both = [stock.values(*inputs, points=False), LogTerms()(*inputs, as_float(NO_TABLE))[0]]
     assert_allclose(*pytensor.function([], both, QUICK)(), rtol=1e-14, atol=1e-7)
 
 

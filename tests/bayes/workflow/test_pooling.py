@@ -3,5 +3,5 @@ from scipy import stats
 
 
 def test_the_walkers_are_calibrated():
-    for own in ranks(30, steps=400).T:
-        assert stats.kstest(own, "uniform").pvalue > 0.002
+    for of_one_figure in ranks(30, steps=400).T:
+        assert stats.kstest(of_one_figure, "uniform").pvalue > 0.002

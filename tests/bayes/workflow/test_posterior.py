@@ -16,6 +16,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._workflow import model as _model
 from erlmix_dist.bayes._workflow import pooling
+from erlmix_dist.bayes._workflow.free_variables import start_of
 from erlmix_dist.bayes._workflow.mixing import Mixing
 
 QUIET = {"progressbar": False, "cores": 1, "random_seed": 0}
@@ -70,15 +71,16 @@ def test_risk_on_draws_matches_scipy_instances(fit, posterior):
 
 
 def test_the_priced_draws_are_chains_with_labels_of_their_own(posterior):
-    var, own = risk.value_at_risk(posterior, 0.999), posterior.parameters
-    assert var.dims == own.xi.dims == ("chain", "draw")
-    exact = own.threshold + own.sigma / own.xi * ((own.tail_prob / 0.001) ** own.xi - 1)
+    var = risk.value_at_risk(posterior, 0.999)
+    drawn = posterior.parameters
+    assert var.dims == drawn.xi.dims == ("chain", "draw")
+    exact = drawn.threshold + drawn.sigma / drawn.xi * ((drawn.tail_prob / 0.001) ** drawn.xi - 1)
     assert_allclose(var, exact, rtol=1e-9)
     assert (var * posterior.idata["posterior"]["xi"]).size == 0
     assert_array_equal(posterior.fixed.parameters.xi, posterior.idata["posterior"]["xi"])
     assert float(az.rhat(var.to_dataset())["VaR"]) < 1.01
     # A shuffle would leave no trace of the order in which they were drawn.
-    xi = own.xi.to_numpy()
+    xi = drawn.xi.to_numpy()
     assert np.corrcoef(xi[:, 1:].ravel(), xi[:, :-1].ravel())[0, 1] > 4 / xi.size**0.5
 
 
@@ -111,19 +113,19 @@ def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(t
     fit = em.fit_splice(splice().rvs(size=400, random_state=0), threshold="stable")
     priors = {"xi": pm.Uniform.dist(0.8, 0.85)}  # which rules the fit's own xi out
     posterior = bayes.sample(fit, priors=priors, draws=200, tune=200, chains=2, **QUIET)
-    own = posterior.parameters
-    assert posterior.pooled and own.threshold.std() > 0
-    assert stats.kstest(own.xi.to_numpy().ravel(), stats.uniform(0.8, 0.05).cdf).statistic < 0.25
+    drawn = posterior.parameters
+    assert posterior.pooled and drawn.threshold.std() > 0
+    assert stats.kstest(drawn.xi.to_numpy().ravel(), stats.uniform(0.8, 0.05).cdf).statistic < 0.25
     assert pickle.loads(pickle.dumps(posterior)).model["xi"].owner.op.name == "uniform"
     posterior.save(tmp_path / "own.nc")
     with pytest.warns(ed.ErlmixWarning, match="default priors"):
         assert ed.load(tmp_path / "own.nc", data=fit.data).model
 
 
-def test_metropolis_and_nuts_agree_when_the_stages_are_held(fit, posterior):
-    held = pooling.pool(fit, (4, 600), np.random.default_rng(0), hold=True)
+def test_metropolis_and_nuts_agree_when_the_stages_are_fixed(fit, posterior):
+    walked = pooling.pool(fit, (4, 600), np.random.default_rng(0), fix_stages=True)
     ours, nuts = (
-        law.quantile([0.3, 0.99], [0.7, 0.01]) for law in (held, posterior.fixed._priceable())
+        law.quantile([0.3, 0.99], [0.7, 0.01]) for law in (walked, posterior.fixed._priceable())
     )
     assert_allclose((ours.mean(axis=0) - nuts.mean(axis=0)) / nuts.std(axis=0), 0, atol=0.15)
     assert_allclose(ours.std(axis=0), nuts.std(axis=0), rtol=0.12)
@@ -236,7 +238,7 @@ def test_priors_do_not_depend_on_the_unit():
     changes = []
     for unit in (1, 1e6):
         fit = em.fit_splice(x * unit, threshold=10 * unit)
-        model, start = bayes.model(fit), _model.start_of(fit)
+        model, start = bayes.model(fit), start_of(fit)
         moved = {**start, "theta": start["theta"] * 1.3, "sigma": start["sigma"] * 0.6}
         logp = pm.model.transform.conditioning.remove_value_transforms(model).compile_logp(
             mode="FAST_COMPILE"
@@ -249,12 +251,12 @@ def test_priors_do_not_depend_on_the_unit():
 
 @pytest.mark.filterwarnings("ignore:The fit is at odds")  # its options force a poor fit
 def test_a_model_that_was_added_to_is_sampled_and_another_fits_is_refused(fit):
-    own = em.fit(X)
-    with bayes.model(own) as model:
+    other = em.fit(X)
+    with bayes.model(other) as model:
         pm.Deterministic("double", 2 * model["theta"])
         pm.Bernoulli("flag", 0.5)  # which nutpie cannot sample
     options = {"var_names": ["double"], "draws": 400, "tune": 200, **QUIET}
-    draws = bayes.sample(own, model=model, **options).idata["posterior"]
+    draws = bayes.sample(other, model=model, **options).idata["posterior"]
     assert_allclose(draws["double"], 2 * draws["theta"])
     _model.check_belongs(bayes.model(fit), fit)
     with pytest.raises(ValueError, match="for this fit"):
@@ -269,14 +271,14 @@ def test_a_latent_variable_follows_its_distribution():
     assert stats.kstest(x, dist.cdf).statistic < 0.06
 
 
-def own_draws():
+def user_draws():
     draws = {"theta": [[1.0, 1.1], [0.9, 1.2]], "xi": [[0.5, 1.2], [0.3, 0.4]]}
     group = xr.Dataset({name: (("chain", "draw"), values) for name, values in draws.items()})
     return _compat.from_groups({"posterior": group.assign_coords(chain=[0, 1], draw=[10, 11])})
 
 
 def test_wrapped_draws_keep_and_report_infinite_means():
-    idata, tail = own_draws(), {"threshold": 10, "tail_prob": 0.1, "xi": "xi", "sigma": 3}
+    idata, tail = user_draws(), {"threshold": 10, "tail_prob": 0.1, "xi": "xi", "sigma": 3}
     posterior = bayes.Posterior(idata, weights=[0.5, 0.5], stages=[2, 7], theta="theta", **tail)
     assert list(_compat.groups_of(idata)) == ["posterior"]
     with pytest.warns(ed.TailWarning, match="25.00% of the draws"):
@@ -293,22 +295,22 @@ def test_a_splice_that_was_sampled_under_truncation():
     body = {"weights": [0.7, 0.3], "stages": [2, 9], "theta": 1, "lower": 3}
     given = body | {"threshold": 12, "tail_prob": 0.1, "xi": 0.3, "sigma": 3}
     with pytest.warns(FutureWarning, match="conditional"):
-        assumed = bayes.Posterior(own_draws(), **given)
+        assumed = bayes.Posterior(user_draws(), **given)
     assert_allclose(risk.layer_premium(assumed, 12, 20), 0.84, atol=0.005)
-    conditional = bayes.Posterior(own_draws(), conditional=True, **given)
+    conditional = bayes.Posterior(user_draws(), conditional=True, **given)
     assert_allclose(risk.layer_premium(conditional, 12, 20), 0.1 * 3 / 0.7 * (1 - 3 ** (-7 / 3)))
-    zeros = bayes.Posterior(own_draws(), point_masses={0: 0.3, 5: 0.1}, conditional=False, **body)
+    zeros = bayes.Posterior(user_draws(), point_masses={0: 0.3, 5: 0.1}, conditional=False, **body)
     expected = ed.ErlangMixture([0.7, 0.3], [2, 9], 1, point_masses={0: 0.3, 5: 0.1}).truncate(3)
     assert_allclose(risk.limited_mean(zeros, 8), risk.limited_mean(expected, 8))
 
 
 def test_many_rows_of_your_own_regression(tmp_path):
-    idata, factor = own_draws(), xr.DataArray([1.0, 2.0, 5.0], {"policy": ["a", "b", "c"]})
+    idata, factor = user_draws(), xr.DataArray([1.0, 2.0, 5.0], {"policy": ["a", "b", "c"]})
     theta = idata["posterior"]["theta"] * factor
     posterior = bayes.Posterior(idata, weights=[0.5, 0.5], stages=[2, 7], theta=theta)
     posterior.save(tmp_path / "rows.nc")
-    for own in (posterior, ed.load(tmp_path / "rows.nc")):
-        means = risk.limited_mean(own, np.inf)
+    for copy in (posterior, ed.load(tmp_path / "rows.nc")):
+        means = risk.limited_mean(copy, np.inf)
         assert means.dims == ("chain", "draw", "policy")
         assert_allclose(means, 4.5 * theta)
     table = risk.table(posterior, 0.9)
@@ -327,7 +329,7 @@ def test_many_rows_of_your_own_regression(tmp_path):
 )
 def test_bad_wrapping(given, message):
     with pytest.raises(ValueError, match=message):
-        bayes.Posterior(own_draws(), **{"weights": [1], "stages": [2], "theta": "theta", **given})
+        bayes.Posterior(user_draws(), **{"weights": [1], "stages": [2], "theta": "theta", **given})
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning", "ignore:xi is at least 1")
@@ -348,8 +350,12 @@ def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path, one_run):
     assert_allclose([exact.mean(), exact.std()], [beta.mean(), beta.std()], rtol=0.1)
 
     nuts = posterior.fixed._priceable()
-    held = pooling.pool(fit, (2, 500), np.random.default_rng(0), hold=True, masses=nuts.masses)
-    ours, theirs = (draws.quantile([0.45, 0.8, 0.99], [0.55, 0.2, 0.01]) for draws in (held, nuts))
+    walked = pooling.pool(
+        fit, (2, 500), np.random.default_rng(0), fix_stages=True, masses=nuts.masses
+    )
+    ours, theirs = (
+        draws.quantile([0.45, 0.8, 0.99], [0.55, 0.2, 0.01]) for draws in (walked, nuts)
+    )
     assert_allclose((ours.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0), 0, atol=0.2)
     assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.2)
 
