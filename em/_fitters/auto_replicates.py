@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import softmax
 from scipy.stats import qmc
 
+from erlmix_dist._data.beside_masses import fit_beside_masses
 from erlmix_dist._data.heaps import as_rounded
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._distributions.base import model_of
@@ -26,7 +27,6 @@ from erlmix_dist.em._fitters.auto_mixture import AIC
 from erlmix_dist.em._fitters.auto_tail import posterior_above
 from erlmix_dist.em._fitters.reporting import check_identified
 from erlmix_dist.em._search.joining import Gpd, join_tail, nodes_for
-from erlmix_dist.em._search.masses import fit_beside_masses
 from erlmix_dist.em._search.rounding import Rounding
 from erlmix_dist.em._search.selection import make_optimiser
 

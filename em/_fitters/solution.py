@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from erlmix_dist._data.beside_masses import MassProblem, fit_beside_masses
 from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.heaps import find_point_masses, likely_cap
 from erlmix_dist._data.logliks import refuse_zeros
@@ -20,7 +21,6 @@ from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import TiesWarning, warn
 from erlmix_dist.em._engine.candidate import Candidate
-from erlmix_dist.em._search.masses import MassProblem, fit_beside_masses
 from erlmix_dist.em._search.objective import body_parameters
 
 MAX_POINT_MASSES = 500

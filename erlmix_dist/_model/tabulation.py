@@ -38,7 +38,7 @@ class Band(NamedTuple):
     width: float
 
 
-WHOLE = (Band(0.0, math.inf),)  # the bands that pay all of a loss
+ENTIRE_LOSS = (Band(0.0, math.inf),)  # the bands that pay all of a loss
 
 
 def paid_moment(model: WithMasses, bands: Sequence[Band], power: int) -> float:
@@ -137,7 +137,7 @@ def _with_sound_tail(model: Foreign, tolerance: float) -> WithMasses:
     x, sf = refined_knots(model, knots, tolerance, sf_at_low=1.0, sf_floor=noise_floor)
     # The estimate looks a decade further than the level that it is given.
     xi = _tail_shape(model, 10 * _TRUSTED_LEVEL)
-    exact = partial(paid_moment, model, WHOLE)
+    exact = partial(paid_moment, model, ENTIRE_LOSS)
     return SurvivalTable(x, np.minimum.accumulate(sf), xi, exact=exact)
 
 

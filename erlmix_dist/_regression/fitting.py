@@ -10,7 +10,7 @@ import numpy as np
 from erlmix_dist._model.xi_prior import XiPrior
 from erlmix_dist._regression.likelihood import Expansion, Likelihood
 from erlmix_dist._regression.objective import Objective
-from erlmix_dist._regression.penalties import Ridge, Ridges, largest_change
+from erlmix_dist._regression.penalties import Ridge, Ridges, halfway, largest_change
 from erlmix_dist._regression.rows import Rows
 from erlmix_dist._regression.shape import TILTS, Shape
 from erlmix_dist._regression.terms import AnyShape
@@ -23,6 +23,7 @@ _SMOOTHING = (10.0, 0.3, 1e5)
 _EFFECTS = (1.0, 0.01, 1e5)
 
 _TUNINGS = 12
+_FULL_TUNINGS = 3  # later ones go only half way, or a strength could swing to and fro for ever
 _NEAR_TOP = 1.0  # the gain in log-likelihood below which a step has come near the maximum
 _TUNED = 0.5  # the change in the log of every strength below which it is left as it is
 _GRIDS = 3
@@ -108,9 +109,8 @@ def extended(
     _, vector, log_odds = simple.split(solution.point)
 
     def start_with(names: set[str], ridges: Ridges) -> tuple[Objective, Expansion]:
-        likelihood = replace(
-            simple, tilts=TILTS * ("tilts" in names), masses_vary="masses" in names
-        )
+        tilts = TILTS if "tilts" in names else 0
+        likelihood = replace(simple, tilts=tilts, masses_vary="masses" in names)
         start = likelihood.joined(solution.scale_slopes, vector, log_odds)
         return Objective(likelihood, _ridges(likelihood, like=ridges)), likelihood.expansion(start)
 
@@ -144,13 +144,15 @@ def _evidence(
 
 def _tuned(objective: Objective, at: Expansion) -> Solution:
     """Take a step, and choose the ridges' strengths there, in turn. Then finish the climb."""
-    for _ in range(_TUNINGS):
+    for tuning in range(_TUNINGS):
         before = objective.cost_at(at)[0]
         at = objective.scoring_step(at)
         gain = before - objective.cost_at(at)[0]
         ridges = objective.quadratic(at).tuned(objective.ridges)
         if gain < _NEAR_TOP and largest_change(objective.ridges, ridges) < _TUNED:
             break
+        if tuning >= _FULL_TUNINGS:
+            ridges = halfway(objective.ridges, ridges)
         objective = replace(objective, ridges=ridges)
     return Solution(objective, *objective.maximum(at))
 

@@ -47,7 +47,7 @@ class Expansion(NamedTuple):
     loglik: float
     gradient: Floats
     outer: Floats  # the sum of the outer products of the rows' scores
-    information: Floats  # the same, made up where a level has few rows
+    information: Floats  # the same, mended where it would mislead
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +177,19 @@ class Likelihood:
         slopes = slice(self.slope_count)
         per_row = between_channels / self.rows.counts.sum()
         information[slopes, slopes] += np.kron(per_row, self.rows.effect_sizes)
+        # Whether a loss is on a point mass says next to nothing about the other losses. Under a
+        # shape that is still wrong the scores would say otherwise, and hide an effect on the masses.
+        is_for_masses = self._is_for_masses()
+        information *= is_for_masses[:, None] == is_for_masses
         return Expansion(point, loglik, gradient, outer, information)
+
+    def _is_for_masses(self) -> Flags:
+        """Which parameters of a point decide the probabilities of the point masses."""
+        flags = np.zeros(self.size)
+        parts = self.split(flags)
+        parts.slopes[1 + self.tilts :] = 1
+        parts.log_odds[:] = 1
+        return flags > 0
 
     def observed_information(self, at: Expansion, scale_step: float) -> Floats:
         """Minus the second derivatives, by differences of the scores.

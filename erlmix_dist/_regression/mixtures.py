@@ -114,9 +114,7 @@ class _Hazard(NamedTuple):
 class RowMixtures:
     """Z in each of some rows. `by_vector` is in the rows' own log weights, and then in log xi."""
 
-    def __init__(
-        self, grid: Grid, curve: Floats, tilts: Floats, xi: float
-    ) -> None:
+    def __init__(self, grid: Grid, curve: Floats, tilts: Floats, xi: float) -> None:
         self._grid = grid
         self._xi = xi
         self._is_tilted = len(tilts) > 0

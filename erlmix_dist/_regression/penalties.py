@@ -81,6 +81,14 @@ def _updated(ridge: Ridge, mean: Floats, covariance: Floats) -> Ridge:
     return replace(ridge, strength=float(np.clip(strength, ridge.least, ridge.most)))
 
 
+def halfway(before: Ridges, after: Ridges) -> Ridges:
+    """With each strength at the geometric mean of its two values."""
+    return {
+        name: replace(ridge, strength=math.sqrt(ridge.strength * after[name].strength))
+        for name, ridge in before.items()
+    }
+
+
 def largest_change(before: Ridges, after: Ridges) -> float:
     """In the logarithm of any strength."""
     changes = (abs(math.log(after[name].strength / before[name].strength)) for name in before)

@@ -101,8 +101,7 @@ def _count_distribution(count: SciPyDistribution | float) -> SciPyDistribution:
     """A number is a Poisson mean."""
     if isinstance(count, Real):
         return stats.poisson(checks.positive("count", count))
-    Count(count)  # which refuses a distribution that is not of counts
-    return cast(SciPyDistribution, count)
+    return Count(cast(SciPyDistribution, count)).dist  # which refuses any that is not of counts
 
 
 def _needs_a_year(layer: Layer) -> bool:

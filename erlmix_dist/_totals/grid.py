@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from erlmix_dist._model.survival_table import SurvivalTable, thinned
-from erlmix_dist._model.tabulation import WHOLE, Band, tabulate
+from erlmix_dist._model.tabulation import ENTIRE_LOSS, Band, tabulate
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.types import Floats
 from erlmix_dist._totals.counts import Count
@@ -37,7 +37,9 @@ _CHECK_EVERY = 16
 _LOG_ZERO_ALWAYS_CHECKED = -500  # log P(total = 0) of a sum with very many losses
 
 
-def term_of(count: Count, model: WithMasses, rtol: float, bands: Sequence[Band] = WHOLE) -> Term:
+def term_of(
+    count: Count, model: WithMasses, rtol: float, bands: Sequence[Band] = ENTIRE_LOSS
+) -> Term:
     """A count of what these bands of a loss pay, tabulated closely enough for an `Adder`."""
     depth = DEPTH / max(count.large, 1.0)
     return Term(count, tabulate(model, bands, rtol, depth))
@@ -60,7 +62,7 @@ class Adder:
         self._last_error = 0.0
 
     def total(
-        self, pairs: Iterable[tuple[Count, WithMasses]], bands: Sequence[Band] = WHOLE
+        self, pairs: Iterable[tuple[Count, WithMasses]], bands: Sequence[Band] = ENTIRE_LOSS
     ) -> SurvivalTable:
         """The sum, over each count of its model's losses, of what the bands pay."""
         terms = [term_of(count, model, self.rtol, bands) for count, model in pairs]

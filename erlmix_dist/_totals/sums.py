@@ -214,7 +214,7 @@ def convolve(
     b_models, b_estimate = _models_and_estimate("b", b, sizes[0])
     point_estimate = None
     if a_estimate is not None and b_estimate is not None:
-        point_estimate = convolve(a_estimate, b_estimate, rtol=rtol)
+        point_estimate = convolve(a_estimate, b_estimate, tol=tol, rtol=rtol)
     terms_by_draw = (
         [(ONE, a_model), (ONE, b_model)]
         for a_model, b_model in zip(a_models, b_models, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from erlmix_dist._distributions.total import layer_of
 from erlmix_dist._model.survival_table import SurvivalTable
-from erlmix_dist._model.tabulation import WHOLE, Band, paid_moment
+from erlmix_dist._model.tabulation import ENTIRE_LOSS, Band, paid_moment
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support.types import Floats
 from erlmix_dist._totals.counts import Count
@@ -70,7 +70,7 @@ class TowerYear:
 
     def gross(self) -> SurvivalTable:
         """The distribution of the year's losses before the treaty."""
-        return self._total(WHOLE)
+        return self._total(ENTIRE_LOSS)
 
     def ceded(self) -> SurvivalTable:
         """The distribution of what all the layers pay in the year."""

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import stats
 from scipy.optimize import minimize
 
+from erlmix_dist._data.beside_masses import fit_beside_masses
 from erlmix_dist._data.compression import FINE, Detail, compress
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._model.foreign import Foreign, SciPyDensity
 from erlmix_dist._support.types import Floats
-from erlmix_dist.em._search.masses import fit_beside_masses
 
 # Under truncation the best curve is often a limit that no finite parameters reach.
 _SHAPE_RANGE = 14.0  # in the logarithm, around the start

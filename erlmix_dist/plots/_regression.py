@@ -134,21 +134,9 @@ def _values_to_plot_by(
 ) -> tuple[pd.Series, str]:
     """A checked value for each row, and the label of their axis."""
     if by is None:
-        values = pd.Series(np.exp(predictor_of(regression).log_scales(rows)))
-        label = "fitted scale"
-    elif isinstance(by, str):
-        if by not in rows.frame:
-            raise ValueError(
-                f"by is {by!r}, but the formula uses {list(rows.frame)}. Pass its values."
-            )
-        values = rows.frame[by]
-        label = by
-    else:
-        values = pd.Series(np.asarray(by))
-        label = getattr(by, "name", None) or "by"
-    if len(values) != len(rows.data) or values.isna().any():
-        raise ValueError(f"by must have a value for each of the {len(rows.data):,} rows.")
-    return values, literal_text(label)
+        return pd.Series(np.exp(predictor_of(regression).log_scales(rows))), "fitted scale"
+    values = rows.values_for(by)
+    return values, literal_text(values.name)
 
 
 def _draw_by_level(ax: Axes, values: pd.Series, scores: Floats, counts: Floats) -> None:

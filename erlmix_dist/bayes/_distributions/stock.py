@@ -22,7 +22,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, disconnected_grad, grad
 from pytensor.graph.replace import clone_replace
 
-from erlmix_dist._kernels.terms import CUT, LOG_TAIL, SIGMA, THETA, XI
+from erlmix_dist._kernels.term_rows import CUT, LOG_TAIL, SIGMA, THETA, XI
 
 Tensor: TypeAlias = pt.TensorVariable
 

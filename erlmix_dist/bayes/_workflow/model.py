@@ -12,7 +12,7 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
 from erlmix_dist._support.amounts import onto
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.types import Floats, Ints
 from erlmix_dist.bayes._distributions.families import (
     ErlangGPD,
     ErlangMixture,
@@ -58,7 +58,7 @@ def scale_prior_sd(fitted: LossModel) -> Floats:
 
 @dataclass(frozen=True)
 class _PriorBuilder:
-    """Adds a fit's priors to the model in context, and returns them as a distribution's arguments."""
+    """Adds a fit's priors to the model in context, and returns a distribution's arguments."""
 
     fit: Fit
     user_priors: Mapping[str, Tensor]
@@ -235,6 +235,6 @@ def _belongs(built: pm.Model, fit: Fit) -> bool:
     )
 
 
-def _is_constant(tensor: Tensor, expected: Floats | float) -> bool:
+def _is_constant(tensor: Tensor, expected: Floats | Ints | float) -> bool:
     value = constant_value(tensor)
     return value is not None and np.array_equal(value, expected)

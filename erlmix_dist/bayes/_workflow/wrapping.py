@@ -12,7 +12,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._model.windows import in_windows
 from erlmix_dist._support import checks
-from erlmix_dist._support.types import Floats
+from erlmix_dist._support.types import Floats, Ints
 from erlmix_dist._support.warnings import warn
 from erlmix_dist.bayes._workflow.groups import DRAW_DIMS, Labels
 
@@ -51,9 +51,10 @@ class _Reader:
         core_shape = array.shape[leading:]
         is_vector = name in _VECTORS
         if len(core_shape) != int(is_vector):
+            wanted = "one dimension" if is_vector else "no dimensions"
             raise ValueError(
-                f"{name} must have {'one dimension' if is_vector else 'no dimensions'} beside chain "
-                "and draw. If it varies by row, pass a DataArray with a dimension for the rows."
+                f"{name} must have {wanted} beside chain and draw. "
+                "If it varies by row, pass a DataArray with a dimension for the rows."
             )
         if np.isnan(array).any():
             raise ValueError(
@@ -82,7 +83,7 @@ def _looked_up(posterior: xr.Dataset, name: str, value: Parameter) -> Parameter:
 
 
 def _row_labels(values: Mapping[str, Parameter]) -> Labels:
-    """The one dimension of rows that the parameters vary along, with its labels, if there is one."""
+    """The one dimension of rows that the parameters vary along, if any, with its labels."""
     rows: Labels = {}
     for name, value in values.items():
         if not isinstance(value, xr.DataArray):
@@ -100,7 +101,7 @@ def _row_labels(values: Mapping[str, Parameter]) -> Labels:
     return rows
 
 
-def _read_scales(read: _Reader, stages: Floats) -> Floats:
+def _read_scales(read: _Reader, stages: Ints) -> Floats:
     """With one column for a common scale, or else one for each component."""
     theta = read["theta"][:, None]
     if "scales" not in read:
