@@ -55,14 +55,14 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
 
 
 def public():
-    modules = [ed, *(getattr(ed, name) for name in ed._MODULES)]
+    modules = [ed, *(getattr(ed, name) for name in ed._PUBLIC_MODULES)]
     return [getattr(module, name) for module in modules for name in module.__all__]
 
 
 def test_every_public_function_has_an_example():
-    functions = [own for own in public() if inspect.isfunction(own)]
+    functions = [thing for thing in public() if inspect.isfunction(thing)]
     assert len(functions) > 40
-    assert [own.__name__ for own in functions if ">>>" not in own.__doc__] == []
+    assert [each.__name__ for each in functions if ">>>" not in each.__doc__] == []
 
 
 def documented():

@@ -129,7 +129,7 @@ def search_automatically(rows: MergedRows, prior: XiPrior | None, theta_floor: f
 
 
 def _warn_if_limited(solution: Solution) -> None:
-    if solution.limited:
+    if solution.hit_limit:
         warn(
             f"The fit reached its limit of stage {MAX_FITTED_STAGE:,}, so it is too wide for "
             "losses that differ so little. Subtract a constant from them.",
@@ -143,7 +143,7 @@ def _report_prior(choice: TailChoice, prior: XiPrior | None) -> list[str]:
     if prior is None or model.tail is None:
         return []
     xi = model.tail.xi[0]
-    from_data = next(iter(choice.thresholds)).xi
+    from_data = next(iter(choice.threshold_weights)).xi
     if from_data >= 1 > xi and model.upper[0] == math.inf:
         warn(
             f"The data alone give xi {from_data:.2f}, and so an infinite mean. Only the penalty on "

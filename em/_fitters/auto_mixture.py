@@ -28,8 +28,9 @@ def penalised_aic(solution: Solution) -> float:
 
 
 def choose_mixture(merged: MergedRows, theta_floor: float, criterion: str = "aic") -> Solution:
-    """A scale for each component, unless one scale, no less than the floor, scores better.
+    """The mixture for all the losses, which is the whole model, or else the body under a tail.
 
+    Each component has a scale, unless one scale for all, of at least `theta_floor`, scores better.
     With one scale the order is always chosen by BIC.
     """
     least_cost = AIC.cost * merged.n / _ROWS_THAT_COUNT
@@ -41,8 +42,9 @@ def choose_mixture(merged: MergedRows, theta_floor: float, criterion: str = "aic
     optimiser = make_optimiser(merged, separate=False, theta_floor=theta_floor)
     if _one_scale_may_serve(separate, optimiser):
         common = solve_mixture(optimiser, Objective(cost=math.log(merged.n)))
-        saved = (objective.cost - AIC.cost) * (separate.parameters - common.parameters)
-        if not common.limited and penalised_aic(common) - saved < penalised_aic(separate):
+        cost_beyond_aic = (objective.cost - AIC.cost) * (separate.parameters - common.parameters)
+        scores_better = penalised_aic(common) < penalised_aic(separate) + cost_beyond_aic
+        if scores_better and not common.hit_limit:
             note = "One scale serves all the components. BIC chose their number."
             return replace(common, notes=(note,))
     note = (

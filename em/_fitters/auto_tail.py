@@ -56,7 +56,7 @@ class TailChoice:
     mixture: Solution
     with_gpd: Solution
     # The weight of each threshold, given that there is a GPD. The first is that of `with_gpd`.
-    thresholds: dict[Exceedances, float]
+    threshold_weights: dict[Exceedances, float]
     light_probability: float  # that the mixture alone is right
     reason_for_none: str
     one_gpd: LossModel | None = None  # for all the losses, if it fits as well but was not chosen
@@ -180,18 +180,18 @@ def _with_one_gpd(choice: TailChoice, tails: _Tails, stable: StableThreshold) ->
     if _has_an_end(alone) or weight < _NEGLIGIBLE:
         return choice
     from_lower = {tails.every_loss: weight}
-    others = {above: share * (1 - weight) for above, share in choice.thresholds.items()}
+    others = {above: share * (1 - weight) for above, share in choice.threshold_weights.items()}
     if advantage < 0:
-        return replace(choice, thresholds=others | from_lower)
+        return replace(choice, threshold_weights=others | from_lower)
     if not price_alike(alone.model, choice.with_gpd.model, tails.merged):
-        return replace(choice, thresholds=others | from_lower, one_gpd=alone.model)
+        return replace(choice, threshold_weights=others | from_lower, one_gpd=alone.model)
     reason = (
         "One GPD describes all the losses. A body would not improve AIC, nor change the price of "
         "the largest losses (see .profile)."
     )
     profile = StableThreshold([tails.every_loss, *stable.tried], tails.every_loss).profile()
     alone = replace(_noted(alone, reason), profile=profile)
-    return replace(choice, with_gpd=alone, thresholds=from_lower | others)
+    return replace(choice, with_gpd=alone, threshold_weights=from_lower | others)
 
 
 def _evidence_for_light(above: Exceedances) -> float:

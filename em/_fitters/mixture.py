@@ -127,7 +127,7 @@ def fit_mixture(
         )
         solution = solve_mixture(make_optimiser(merged, separate, floor.theta), objective, lam)
         floor.report(solution.model.body.scales[0, 0])
-        if solution.limited:
+        if solution.hit_limit:
             warn(
                 f"The search reached its limit of {LIMITS}, so the fit is too coarse. One common "
                 "scale cannot serve data this spread out (or this concentrated). Use em.fit_auto, "
@@ -163,7 +163,7 @@ def solve_mixture(optimiser: Optimiser, objective: Objective, lam: float | None 
         history=history,
         trials=selection.trials(mixture, merged.n),
         lam=lam_used,
-        limited=selection.search.limited and objective.order is None and lam is None,
+        hit_limit=selection.search.hit_limit and objective.order is None and lam is None,
         theta_floor=optimiser.theta_floor,
         orders=selection.mixtures(mixture),
     )

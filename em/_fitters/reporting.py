@@ -95,7 +95,7 @@ def make_fit(
     name = f"em.{procedure.name}"
     if not math.isfinite(loglik):
         raise ValueError(f"{name} found no fit that gives every row a positive likelihood.")
-    if not solution.converged and not solution.limited:
+    if not solution.converged and not solution.hit_limit:
         warn(
             f"{name} did not converge, so the fit may not be the best of its kind. "
             + procedure.if_unconverged,
@@ -122,7 +122,7 @@ def make_fit(
         n=data.n,
         n_parameters=solution.parameters,
         lam=float(solution.lam),
-        converged=bool(solution.converged and not solution.limited),
+        converged=bool(solution.converged and not solution.hit_limit),
         method=procedure.name,
         criterion=criterion,
         history=tuple(solution.history.tolist()),

@@ -46,7 +46,7 @@ class Solution:
     lam: float = 0.0
     more_parameters: int = 0  # than the body's
     profile: Profile = field(default_factory=StableProfile)
-    limited: bool = False  # whether the search reached a limit, and has warned of it
+    hit_limit: bool = False  # whether the search reached a limit, and has warned of it
     theta_floor: float = 0.0
     notes: tuple[str, ...] = ()
     orders: tuple[Candidate, ...] = ()  # the best mixture of each order that the search tried

@@ -161,7 +161,7 @@ def _solve(
     best = scan.run() if thresholds.size > 1 else 0
     solution = _finished(scan, best, tail_parameters)
     floor.report(solution.model.body.scales[0, 0])
-    if solution.limited:
+    if solution.hit_limit:
         warn(
             f"The body reached its limit of {LIMITS}, so it is too coarse. Use em.fit_auto, or "
             "give a lower threshold.",
@@ -207,7 +207,7 @@ def _finished(scan: Scan, index: int, tail_parameters: int) -> Solution:
         trials=selection.trials(body, merged.n, tail_parameters),
         lam=lam,
         more_parameters=tail_parameters,
-        limited=selection.search.limited,
+        hit_limit=selection.search.hit_limit,
         theta_floor=scan.kind.theta_floor,
     )
 

@@ -78,7 +78,7 @@ class Growth:
             if not objective.order and best is not None and order >= best.order + _PATIENCE:
                 break
         best = self.rounding.best()
-        self.search.limited = best is not None and bool(best.stages.max() >= MAX_FITTED_STAGE)
+        self.search.hit_limit = best is not None and bool(best.stages.max() >= MAX_FITTED_STAGE)
 
     def _grow(self, order: int) -> None:
         """Find mixtures of this order, from the best of the order below."""

@@ -78,7 +78,7 @@ class Search:
     above_lam: dict[int, Candidate] = field(default_factory=dict)
     # Starts with equal weights and whole stages, where there is such a lam.
     balanced: list[Candidate] = field(default_factory=list)
-    limited: bool = False  # whether a limit ended the search while the fit was still improving
+    hit_limit: bool = False  # whether a limit ended the search while the fit was still improving
 
     def run(self) -> None:
         """Do all of the search with a common scale."""
@@ -86,7 +86,7 @@ class Search:
         self.halve_scales()
         self.refine()
         if not objective.order and self._best_of_any_order().order > _NEAR_MAX_ORDER:
-            self.limited = True
+            self.hit_limit = True
         if objective.lam or self.best_score() == np.inf:
             self.extend_down(1)
         if objective.lam:
@@ -131,7 +131,7 @@ class Search:
             score_before = self.best_score()
             start = _tijms_start(optimiser, theta)
             if start.order > _MOST_TO_REFIT:
-                self.limited = idle_scales == 0
+                self.hit_limit = idle_scales == 0
                 return
             self._merge_down(start)
             too_early_to_tell = score_before == math.inf and start.order < ample_order
@@ -141,7 +141,7 @@ class Search:
                 idle_scales += 1
             if theta <= optimiser.theta_min:
                 # A floor that the ties set is part of the model, and no limit of the search.
-                self.limited = idle_scales == 0 and optimiser.theta_min > optimiser.theta_floor
+                self.hit_limit = idle_scales == 0 and optimiser.theta_min > optimiser.theta_floor
                 return
             theta = max(theta / 2, optimiser.theta_min)
 

@@ -133,12 +133,13 @@ class MassProblem:
     def _self_consistent(self, start: _Split, density: Density) -> _Split:
         """Set each part's probability to its expected losses over its exposure, until they settle.
 
+        A part's exposure is the number of losses, seen or not, whose window would have shown it.
         Turnbull's estimate does this with a mass in every cell, but here the density ties all other
         amounts together as one part. The steps keep the probabilities positive and summing to 1.
-        SciPy's `fixed_point` either extrapolates, which does not, or is this same loop, except that
-        it raises an error at its limit where this returns the last estimate.
+        SciPy's `fixed_point` either extrapolates, which can make one negative, or is this same
+        loop, except that it raises an error at its limit where this returns the last estimate.
         """
-        spans = self._spans
+        spans = self._spans  # intervals have positive counts, and windows negative ones
         other_exact_losses = self._other_rows.counts.sum()
         inside = np.exp(density.log_between(spans.left, spans.right)[0])
         inside = np.maximum(inside, _LEAST_SPAN_PROBABILITY)

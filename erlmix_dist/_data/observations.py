@@ -239,7 +239,7 @@ class Observations:
 
         `dist` is a `Fit`, or any continuous SciPy distribution of positive values. A loss on one
         of its point masses counts by that probability, and any other by the density. It may also
-        be a regression's prediction with a row for each of these.
+        be a regression's prediction with one row for each of the data's.
 
         Returns
         -------
@@ -255,13 +255,13 @@ class Observations:
                 )
             refuse_zeros(self, row_models.mass_amounts)
             return rowwise_loglik(self, row_models)
-        model = _uncensored_model(dist)
+        model = _checked_model(dist)
         refuse_zeros(self, model.mass_amounts)
         _refuse_underflowing_windows(self._merged, model)
         return float(self._merged.loglik(model)[0])
 
 
-def _uncensored_model(dist: SciPyDistribution | HasDistribution) -> WithMasses:
+def _checked_model(dist: SciPyDistribution | HasDistribution) -> WithMasses:
     """The model behind what `loglik` was given, or an error that says why it cannot be used."""
     given = unwrapped(dist)
     family = getattr(given, "dist", None)  # of a frozen distribution

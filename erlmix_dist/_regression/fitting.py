@@ -23,8 +23,8 @@ _SMOOTHING = (10.0, 0.3, 1e5)
 _EFFECTS = (1.0, 0.01, 1e5)
 
 _TUNINGS = 12
-_FULL_TUNINGS = 3  # later ones go only half way, or a strength could swing to and fro for ever
-_NEAR_TOP = 1.0  # the gain in log-likelihood below which a step has come near the maximum
+_RETREATS = 3  # tries at new strengths, each half as far from the old ones as the last
+_SETTLED = 0.5  # the gain in the log evidence below which the tuning ends
 _TUNED = 0.5  # the change in the log of every strength below which it is left as it is
 _GRIDS = 3
 _GRID_MOVED = 0.5  # in components' widths, as a root mean square over the rows
@@ -143,18 +143,32 @@ def _evidence(
 
 
 def _tuned(objective: Objective, at: Expansion) -> Solution:
-    """Take a step, and choose the ridges' strengths there, in turn. Then finish the climb."""
-    for tuning in range(_TUNINGS):
-        before = objective.cost_at(at)[0]
-        at = objective.scoring_step(at)
-        gain = before - objective.cost_at(at)[0]
-        ridges = objective.quadratic(at).tuned(objective.ridges)
-        if gain < _NEAR_TOP and largest_change(objective.ridges, ridges) < _TUNED:
+    """Choose the ridges' strengths, and take a step under them, in turn. Then finish the climb."""
+    at = objective.scoring_step(at)
+    for _ in range(_TUNINGS):
+        before = objective.log_evidence(at)
+        objective, at = _retuned(objective, at)
+        if objective.log_evidence(at) - before < _SETTLED:
             break
-        if tuning >= _FULL_TUNINGS:
-            ridges = halfway(objective.ridges, ridges)
-        objective = replace(objective, ridges=ridges)
     return Solution(objective, *objective.maximum(at))
+
+
+def _retuned(objective: Objective, at: Expansion) -> tuple[Objective, Expansion]:
+    """New strengths and the step under them, if that raises the evidence, or else only a step.
+
+    The strengths come from a quadratic, which can be far wrong: where a level has no zeros at all,
+    it sees no information, and would remove the very effect that explains that.
+    """
+    ridges = objective.quadratic(at).tuned(objective.ridges)
+    for _ in range(_RETREATS):
+        if largest_change(objective.ridges, ridges) < _TUNED:
+            break
+        retuned = replace(objective, ridges=ridges)
+        moved = retuned.scoring_step(at)
+        if retuned.log_evidence(moved) > objective.log_evidence(at):
+            return retuned, moved
+        ridges = halfway(objective.ridges, ridges)
+    return objective, objective.scoring_step(at)
 
 
 def _ridges(likelihood: Likelihood, like: Ridges) -> Ridges:

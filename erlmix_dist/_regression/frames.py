@@ -30,7 +30,10 @@ def _series(column: Any) -> pd.Series:
 
 
 def _checked_column(name: str, column: pd.Series, index: pd.Index) -> pd.Series:
-    """Numbers as NumPy holds them, dates as years, or else levels."""
+    """Convert a covariate to NumPy's numbers, to years or to levels, or refuse it.
+
+    `index` only serves to name a row that has no value.
+    """
     has_labels = not index.equals(pd.RangeIndex(len(index)))
 
     def describe(row: int) -> str:

@@ -11,7 +11,7 @@ from scipy.linalg import eigh
 from scipy.optimize import minimize
 
 from erlmix_dist._regression.likelihood import Expansion, Likelihood
-from erlmix_dist._regression.penalties import Quadratic, Ridges, precision_of
+from erlmix_dist._regression.penalties import Quadratic, Ridges, log_prior_scale, precision_of
 from erlmix_dist._support.types import Floats
 
 # Weak priors keep each parameter that the data say nothing about near its start.
@@ -98,6 +98,11 @@ class Objective:
         information = self.curvature(at) - self.ridge_precision
         slope = self.ridge_precision @ at.point - self.cost_at(at)[1]
         return Quadratic(information, information @ at.point + slope)
+
+    def log_evidence(self, at: Expansion) -> float:
+        """Laplace's log marginal likelihood, up to a constant, as if this were the maximum."""
+        _, log_determinant = np.linalg.slogdet(self.curvature(at))
+        return (log_prior_scale(self.ridges) - log_determinant) / 2 - self.cost_at(at)[0]
 
     def effective_parameters(self, at: Expansion, directions: Floats | None = None) -> Floats:
         """For each parameter or direction, the share that the data decide, not the penalties."""

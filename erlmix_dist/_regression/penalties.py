@@ -42,6 +42,11 @@ def precision_of(ridges: Ridges, size: int) -> Floats:
     return total
 
 
+def log_prior_scale(ridges: Ridges) -> float:
+    """The log determinant of their precision, up to a constant."""
+    return sum(ridge.rank * math.log(ridge.strength) for ridge in ridges.values())
+
+
 @dataclass(frozen=True, eq=False)
 class Quadratic:
     """Everything but the ridges, as the log density x' pull - x' information x / 2."""
@@ -59,8 +64,7 @@ class Quadratic:
     def log_evidence(self, ridges: Ridges) -> float:
         """The log marginal likelihood, up to a constant."""
         mean, _, log_determinant = self._posterior(ridges)
-        log_prior = sum(ridge.rank * math.log(ridge.strength) for ridge in ridges.values())
-        return float(self.pull @ mean + log_prior - log_determinant) / 2
+        return float(self.pull @ mean + log_prior_scale(ridges) - log_determinant) / 2
 
     def tuned(self, ridges: Ridges) -> Ridges:
         """With the strengths that make the data most probable."""

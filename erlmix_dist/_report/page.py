@@ -69,6 +69,7 @@ def report(
     Examples
     --------
     >>> import tempfile
+    >>> import numpy as np
     >>> fit = em.fit_auto(np.random.default_rng(0).lognormal(8, 1, 500))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     page = report(fit, f"{folder}/report.html", draws=0, layers=Layer(1e4, 2e4), years=5)

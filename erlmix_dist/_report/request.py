@@ -137,10 +137,10 @@ def _round_limits(fit: Fit) -> Floats:
 
 
 def _range_of_limits(fit: Fit) -> tuple[float, float]:
-    """From the upper quartile to the amount that one loss in the sample is expected to pass.
+    """From the upper quartile to the 1-in-n loss, where n is the size of the sample.
 
-    If the data end sooner, so does the range. It then starts no later than the median of the losses
-    below that end.
+    If the data end sooner, at their largest loss or at a policy limit, so does the range. It then
+    starts no later than the median of the losses below that end.
     """
     dist = fit.dist
     share_above_lower = dist.sf(dist.lower)

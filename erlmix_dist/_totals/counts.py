@@ -116,7 +116,10 @@ class Count:
             return np.fmax(self.least, quantile(_NEGLIGIBLE))
 
     def _masses_from(self, first: float) -> tuple[Floats, float]:
-        """P(N = k) from k = first, and the probability that is left if `MAX_TERMS` are too few."""
+        """P(N = k) from k = first, and the probability that is left if `MAX_TERMS` are too few.
+
+        If they are enough, the probabilities are scaled to sum to 1, and nothing is left.
+        """
         masses = np.empty(0)
         while masses.size < MAX_TERMS:
             end = min(first + max(2 * masses.size, _FIRST_BLOCK), self.most + 1)

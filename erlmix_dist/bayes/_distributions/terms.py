@@ -144,7 +144,8 @@ def log_term(
     Returns
     -------
     Tensor, in the shape that the arguments broadcast to
-        The log mass of (left, right], or with `points` the log density where they are equal.
+        The log integral of the body and the tail over (left, right], or with `points` their log
+        density where the ends are equal. The caller normalises it, and adds any point masses.
     """
     layout = _layout([left, right], scalars, mixture.vectors(), equal_rows=False)
     table = _table_for(left, scalars, mixture) if points else NO_TABLE

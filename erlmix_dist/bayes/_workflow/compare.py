@@ -18,7 +18,10 @@ _Rows = dict[str, list[float]]  # a value for each of _COLUMNS, by the name of t
 
 
 def _parameters(model: LossModel) -> dict[str, Floats]:
-    """The draws of each parameter that NUTS samples, by the name of its row."""
+    """The draws of each parameter that NUTS samples, by its label in the table.
+
+    The stages and the bounds are the same in every draw, so the first gives them.
+    """
     log_shares, stages, scales = model.body
     has_body = model.lower[0] < model.cut[0]
     parameters: dict[str, Floats] = {}
