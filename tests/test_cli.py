@@ -175,3 +175,25 @@ for kernel in kernels:
     counts = dict(line.split() for line in python("-c", code).stdout.splitlines()[1:])
     assert len(counts) > 15
     assert {name: count for name, count in counts.items() if count != "1"} == {}
+
+
+def test_a_saved_bootstrap_gives_the_same_intervals(claims, capsys):
+    assert main([*claims, "--bootstrap", "3", "--save-bootstrap", "boot.json", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert main(["risk", "boot.json", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["bootstrap"] == printed["bootstrap"]
+
+
+def test_a_report_on_dated_claims_fits_the_count(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame({"loss": X, "year": 2020 + np.arange(500) % 5}).to_csv("claims.csv")
+    (tmp_path / "index.csv").write_text("".join(f"{year},100\n" for year in range(2020, 2026)))
+    (tmp_path / "exposure.csv").write_text("".join(f"{year},8\n" for year in range(2020, 2025)))
+    report = ["report", "claims.csv", "--column", "loss", "--lower", "1", "--date", "year"]
+    report += ["--layer", "10 xs 10 reinstatements=100%", "--bootstrap", "0"]
+    more = ["--index", "index.csv", "--to-year", "2025"]
+    more += ["--exposure", "exposure.csv", "--next-exposure", "24"]
+    for options, mean in [([], "100"), (more, "300"), (["--years", "2"], "250")]:
+        assert main([*report, *options]) == 0
+        assert f"mean {mean}" in (tmp_path / "report.html").read_text()
+    assert main([*report, *more, "--output", "exposure.csv"]) == 1

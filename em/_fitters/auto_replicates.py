@@ -56,17 +56,14 @@ class AutomaticSearch:
             )
         # One component has one scale, but it came from the search with separate ones.
         separate = choice.mixture.model.separate or choice.mixture.model.order == 1
+        weights = choice.threshold_weights
         return cls(
             mass_amounts=mass_amounts,
             theta_floor=origin.theta_floor,
             separate=separate,
             mixtures=choice.mixture.orders,
-            tails={
-                at.threshold: posterior_above(at, origin.xi_prior)
-                for at in choice.threshold_weights
-            },
-            weights=np.array(list(choice.threshold_weights.values()))
-            * (1 - choice.light_probability),
+            tails={at.threshold: posterior_above(at, origin.xi_prior) for at in weights},
+            weights=np.array(list(weights.values())) * (1 - choice.light_probability),
         )
 
     def draw_tails(self, count: int, rng: np.random.Generator) -> list[Gpd | None]:

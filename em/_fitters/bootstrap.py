@@ -13,10 +13,12 @@ from erlmix_dist._data.observations import Observations, merged_rows, recounted
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._results.batch_file import batch_as_record
 from erlmix_dist._results.cautions import Reach, caution_on
 from erlmix_dist._results.draws import Draws
-from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
+from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit, to_json
 from erlmix_dist._results.repeating import recipe_of, repeat
+from erlmix_dist._results.trials import Record
 from erlmix_dist._results.views import draws_view
 from erlmix_dist._support import checks
 from erlmix_dist._support.types import Seed
@@ -60,6 +62,9 @@ class Bootstrap(Replicates, Draws):
 
     def _repr_html_(self) -> str:
         return draws_view(self)
+
+    def _record(self) -> Record:
+        return {"fit": to_json(self.fit), "replicates": batch_as_record(self._model)}
 
     def _priceable(self) -> LossModel:
         return self._model

@@ -9,12 +9,15 @@ import numpy as np
 from erlmix_dist._regression.estimates import predictor_at
 from erlmix_dist._regression.fitting import Solution
 from erlmix_dist._regression.predictor import Predictor
+from erlmix_dist._regression.regression_file import draws_as_record
 from erlmix_dist._regression.result import (
     Regression,
     RegressionDraws,
     predictor_of,
     solution_of,
+    to_json,
 )
+from erlmix_dist._results.trials import Record
 from erlmix_dist._support.types import Floats
 from erlmix_dist.em._fitters.replicates import Outcome, Replicate, Replicates
 
@@ -36,6 +39,10 @@ class RegressionBootstrap(Replicates, RegressionDraws):
 
     def __repr__(self) -> str:
         return f"<Bootstrap of the regression {self.regression.formula}: {len(self)} replicates>"
+
+    def _record(self) -> Record:
+        replicates = draws_as_record(self._replicates)
+        return {"regression": to_json(self.regression), "replicates": replicates}
 
     def _draws(self) -> Predictor:
         return self._replicates

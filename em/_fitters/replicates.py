@@ -1,5 +1,6 @@
 """What every bootstrap shares: running its replicates, and accounting for those that fail."""
 
+import os
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable
@@ -8,9 +9,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from erlmix_dist._results import fit_file
 from erlmix_dist._results.draws import DrawSet
+from erlmix_dist._results.trials import Record
 from erlmix_dist._support.progress import track
 from erlmix_dist._support.warnings import ConvergenceWarning, warn
+from erlmix_dist._support.writing import replacing
 
 T = TypeVar("T")
 Replicate = Callable[[np.random.Generator], tuple[T, bool]]  # its result, and whether it converged
@@ -27,6 +31,18 @@ class Replicates(DrawSet):
     @abstractmethod
     def __len__(self) -> int:
         """The number that are kept."""
+
+    @abstractmethod
+    def _record(self) -> Record:
+        """What a file holds of the original and of the replicates."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it, without the data, as JSON that `erlmix_dist.load` reads back exactly."""
+        content = {**self._record(), "failures": self.failures, "unconverged": self.unconverged}
+        kind = fit_file.BOOTSTRAP
+        text = fit_file.text_of(content, kind, fit_file.VERSIONS[kind])
+        with replacing(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
 
     def _coords(self) -> dict[str, np.ndarray]:
         return {"draw": np.arange(len(self))}

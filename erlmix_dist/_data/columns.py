@@ -11,8 +11,9 @@ from scipy.stats import CensoredData
 from erlmix_dist._data.bands import close_gaps
 from erlmix_dist._support import checks
 from erlmix_dist._support.amounts import SAME, onto, same, unifier
+from erlmix_dist._support.by_year import calendar_years
 from erlmix_dist._support.checks import refuse_rows
-from erlmix_dist._support.types import Flags, Floats, Numbers
+from erlmix_dist._support.types import Flags, Floats, Ints, Numbers
 
 
 class Columns(NamedTuple):
@@ -118,6 +119,12 @@ def intervals_of(data: CensoredData) -> tuple[Floats, Floats]:
     left = np.concatenate([exact, np.zeros(at_most.size), at_least, between[:, 0]])
     right = np.concatenate([exact, at_most, np.full(at_least.size, np.inf), between[:, 1]])
     return left, right
+
+
+def years_by_row(years: Numbers, rows: int) -> Ints:
+    """Each row's checked calendar year, read-only. One year may stand for all."""
+    checked = _per_row("years", calendar_years("years", years), rows)
+    return checks.read_only(checked.astype(np.int64))
 
 
 def compact(column: Floats) -> Floats:

@@ -20,6 +20,7 @@ from erlmix_dist._data.columns import (
     columns_from_values,
     compact,
     intervals_of,
+    years_by_row,
 )
 from erlmix_dist._data.description import in_words
 from erlmix_dist._data.empirical import Empirical, estimate
@@ -35,14 +36,14 @@ from erlmix_dist._distributions.base import (
 from erlmix_dist._model.interfaces import row_models_of
 from erlmix_dist._model.with_masses import WithMasses
 from erlmix_dist._support import checks
-from erlmix_dist._support.types import Flags, Floats, Numbers, SciPyDistribution
+from erlmix_dist._support.types import Flags, Floats, Ints, Numbers, SciPyDistribution
 
 if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = ("left", "right", "lower", "upper", "counts")
-# The attributes that say where the columns came from. Copies and pickles keep them.
-_ORIGIN = ("_printed", "_index", "_rounded", "_reading")
+# The attributes that say when and where the rows came from. Copies and pickles keep them.
+_ORIGIN = ("years", "_printed", "_index", "_rounded", "_reading")
 
 
 class _Printed(NamedTuple):
@@ -69,11 +70,15 @@ class Observations:
     resolution : float or array, optional
         The step to which values were rounded. An uncensored value then means the interval of that
         width around it, within its window. 0 means exact.
+    years : array of whole numbers, dates or pandas periods, optional
+        When each loss occurred, for `treaty.fit_count` and `treaty.experience`.
 
     Attributes
     ----------
     left, right, lower, upper, counts : read-only arrays of shape (rows,)
         A loss lies in (left, right], or equals `left` where the two are the same.
+    years : read-only array of shape (rows,), or None
+        Each row's calendar year.
 
     Notes
     -----
@@ -91,6 +96,7 @@ class Observations:
     lower: Floats
     upper: Floats
     counts: Floats
+    years: Ints | None = None
     _printed: _Printed | None = None
     _index: pd.Index | None = None  # of the pandas column that the amounts came from
     _rounded: Flags | None = None  # which rows are intervals because of `resolution`
@@ -105,17 +111,19 @@ class Observations:
         upper: ArrayLike | None = np.inf,
         counts: ArrayLike | None = None,
         resolution: ArrayLike | None = None,
+        years: ArrayLike | None = None,
     ) -> None:
         if isinstance(values, CensoredData):
             if censored is not None or resolution is not None:
                 raise ValueError("CensoredData cannot be combined with censored= or resolution=.")
-            if any(np.asarray(column).ndim for column in (lower, upper, counts)):
+            if any(np.asarray(column).ndim for column in (lower, upper, counts, years)):
                 raise ValueError(
-                    "CensoredData reorders its rows, so bounds and counts cannot be given for each "
-                    "row. Use Observations(values, censored=..., lower=..., upper=...)."
+                    "CensoredData reorders its rows, so bounds, counts and years cannot be given "
+                    "for each row. Use Observations(values, censored=..., lower=..., upper=...)."
                 )
             left, right = intervals_of(values)
             self._set_intervals(left, right, lower, upper, counts)
+            self._set_years(years, beside=left)
             return
         columns, rounded = columns_from_values(
             values,
@@ -127,6 +135,7 @@ class Observations:
         )
         self._set_columns(columns)
         self._keep_index(values)
+        self._set_years(years, beside=values)
         object.__setattr__(self, "_rounded", rounded)
 
     @classmethod
@@ -138,6 +147,7 @@ class Observations:
         lower: ArrayLike | None = 0,
         upper: ArrayLike | None = np.inf,
         counts: ArrayLike | None = None,
+        years: ArrayLike | None = None,
     ) -> Observations:
         """Losses known to lie in (left, right], such as a banded table with `counts`.
 
@@ -152,6 +162,7 @@ class Observations:
         """
         data = cls.__new__(cls)
         data._set_intervals(left, right, lower, upper, counts)
+        data._set_years(years, beside=left)
         return data
 
     def _set_intervals(
@@ -167,6 +178,13 @@ class Observations:
     def _set_columns(self, columns: Columns) -> None:
         for name, column in zip(COLUMNS, columns, strict=True):
             object.__setattr__(self, name, checks.read_only(column))
+
+    def _set_years(self, years: Numbers, beside: Numbers) -> None:
+        """`beside` is the column of amounts as it was given, whose order they must share."""
+        if years is None:
+            return
+        checks.same_index(values=beside, years=years)
+        object.__setattr__(self, "years", years_by_row(years, len(self)))
 
     def _keep_index(self, column: object) -> None:
         """Remember a pandas column's index. A list has an `index` too, but one without `equals`."""
@@ -321,7 +339,14 @@ def as_printed(data: Observations) -> Observations | None:
     """If gaps between bands were closed, the data with those left open."""
     if data._printed is None:
         return None
-    return data._printed.with_gaps_open
+    return with_years(data._printed.with_gaps_open, data.years)
+
+
+def with_years(data: Observations, years: Ints | None) -> Observations:
+    """A copy whose rows are in these years, which were checked before."""
+    copy = restore(*data._columns)
+    vars(copy).update(data._origin, years=None if years is None else checks.read_only(years))
+    return copy
 
 
 def as_read(data: Observations, reading: Reading, factors: Floats | None) -> Observations:
@@ -337,6 +362,7 @@ def as_read(data: Observations, reading: Reading, factors: Floats | None) -> Obs
 def recounted(data: Observations, counts: Floats) -> Observations:
     """The same rows with other counts. The widest window stays, even if its rows now count 0."""
     copy = restore(data.left, data.right, data.lower, data.upper, counts)
+    vars(copy)["years"] = data.years
     original = data._merged
     vars(copy)["_merged"] = replace(copy._merged, lower=original.lower, upper=original.upper)
     return copy

@@ -5,15 +5,20 @@
 3. `conversion` turns those cells into numbers and flags, and then into `Observations`.
 """
 
+from __future__ import annotations
+
+import os
 from collections.abc import Iterable, Mapping, Sequence
 
-from erlmix_dist._data.observations import Observations, as_read
+from erlmix_dist._data.observations import Observations, as_read, with_years
 from erlmix_dist._data.reading import Reading, by_line
 from erlmix_dist._files.conversion import convert
 from erlmix_dist._files.headers import check_header
 from erlmix_dist._files.options import NameOrNumber, Options
 from erlmix_dist._files.selection import Selection
 from erlmix_dist._files.sources import Source, name_of, open_table
+from erlmix_dist._files.year_tables import read_by_year
+from erlmix_dist._support.by_year import ByYear
 from erlmix_dist._support.checks import RowError
 from erlmix_dist._support.warnings import overheard
 
@@ -33,6 +38,7 @@ def read_claims(
     net: bool = False,
     limit_on: str | None = None,
     trend: float | None = None,
+    index: ByYear | str | os.PathLike[str] | None = None,
     date: str | None = None,
     to_year: float | None = None,
     where: Mapping[str, object] | None = None,
@@ -76,9 +82,13 @@ def read_claims(
         The amounts are payments, net of the deductible `lower`, which is added back.
     limit_on : {"loss", "payment"}, optional
         What the limit caps. By default, whichever the amounts are.
-    trend, date, to_year
-        A yearly rate such as 0.05, a column of years or dates, and the year to trend to. Each row's
-        bounds are trended with it, by whole calendar years.
+    date : a column's name
+        Years, dates or pandas periods. They become the result's `years`.
+    trend, to_year : float
+        A yearly rate such as 0.05, and the year to trend to. Each row's bounds are trended with it,
+        by whole calendar years.
+    index : Series, dict or file, with a value for each year
+        In place of `trend`: amounts grow as it does, from their own year to `to_year`.
     where : dict, optional
         Keep only the rows with this value, or one of these, in each column: {"line": "motor"}.
     drop_missing, drop_zeros : bool
@@ -99,7 +109,7 @@ def read_claims(
     -------
     Observations
         A row for each claim that was kept, in the file's order and its currency. The amounts are
-        from the ground up, and in the money of `to_year` if there is a trend.
+        from the ground up, and in the money of `to_year` if there is a trend or an index.
 
     Examples
     --------
@@ -123,6 +133,7 @@ def read_claims(
         net=net,
         limit_on=limit_on,
         trend=trend,
+        index=None if index is None else read_by_year("--index", index),
         date=date,
         to_year=to_year,
         where=where,
@@ -175,4 +186,4 @@ def _read(source: Source, options: Options) -> Observations:
         warnings=tuple(warnings),
         covariates=claims.covariates,
     )
-    return as_read(claims.data, reading, claims.trend_factors)
+    return as_read(with_years(claims.data, claims.years), reading, claims.trend_factors)

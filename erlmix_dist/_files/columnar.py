@@ -80,6 +80,9 @@ class _PandasTable(_FrameTable):
         column = self._frame.iloc[:, position]
         if column.dtype == object:
             return mixed_column(column.tolist())
+        kind = getattr(column.dtype, "categories", column).dtype
+        if kind.name.startswith("period"):  # which pyarrow would hold as bare numbers
+            return mixed_column(column.astype(object).tolist())
         return pa.chunked_array(pa.array(column, from_pandas=True))
 
     def cells_on(self, line: int) -> Sequence[object]:
@@ -121,7 +124,7 @@ class ParquetTable(_ColumnarTable):
     def _column_named(self, name: object) -> pa.ChunkedArray:
         if name not in self._unpacked:
             with _refusing_damage():
-                self._unpacked[name] = self._file.read([name]).column(0)
+                self._unpacked[name] = _first_column(self._file.read([name]))
         return self._unpacked[name]
 
     def _column_at(self, position: int) -> pa.ChunkedArray:
@@ -130,6 +133,14 @@ class ParquetTable(_ColumnarTable):
     def cells_on(self, line: int) -> Sequence[object]:
         """Only the cells of text, which hold any label, so that the other columns stay packed."""
         return [self._column_named(name)[line].as_py() for name in self._text_names]
+
+
+def _first_column(table: pa.Table) -> pa.ChunkedArray:
+    """Periods that pandas wrote are stored as bare numbers, which only pandas can read back."""
+    field = table.schema.field(0)
+    if "pandas.period" in f"{field.type}{field.metadata}":
+        return frame_table(table.to_pandas().iloc[:, :1]).body([0], set()).columns[0]
+    return table.column(0)
 
 
 def _is_text(kind: pa.DataType) -> bool:

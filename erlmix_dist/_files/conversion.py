@@ -21,7 +21,8 @@ from erlmix_dist._files.selection import Selection
 from erlmix_dist._files.spelling import evident_mark
 from erlmix_dist._files.terms import Basis, Censoring, ClaimNumbers, observations_of
 from erlmix_dist._files.totals import refuse_totals
-from erlmix_dist._support.types import Floats
+from erlmix_dist._files.trend import factors_to_year
+from erlmix_dist._support.types import Floats, Ints
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +35,7 @@ class Converted(NamedTuple):
     """The claims, with a row for each that was selected."""
 
     data: Observations  # before any trend
+    years: Ints | None
     trend_factors: Floats | None
     covariates: pd.DataFrame | None
     notes: list[str]  # on how the amounts are changed
@@ -48,18 +50,17 @@ def convert(selection: Selection, options: Options, basis: Basis) -> Converted:
     notes = []
     if basis.net:
         notes.append("The amounts were net of the deductible, which was added back.")
+    years = None
     trend_factors = None
-    if options.trend is not None and options.to_year is not None:
-        years = selection.column("date", options.date).years()
-        trend_factors = (1 + options.trend) ** (options.to_year - years)
-        notes.append(
-            f"Amounts and bounds were trended to {options.to_year:g}, "
-            f"at {100 * options.trend:g}% a year."
-        )
+    if options.date is not None:
+        years = selection.column("date", options.date).years().astype(np.int64)
+        if options.to_year is not None:
+            trend_factors, note = factors_to_year(years, options)
+            notes.append(note)
 
     data = observations_of(numbers, censoring, basis)
     covariates = _read_covariates(selection, options, marks_elsewhere)
-    return Converted(data, trend_factors, covariates, notes)
+    return Converted(data, years, trend_factors, covariates, notes)
 
 
 def _read_numbers(selection: Selection, options: Options) -> tuple[ClaimNumbers, MarksElsewhere]:

@@ -1,4 +1,4 @@
-"""Opening saved fits and posteriors."""
+"""Opening saved fits, bootstraps and posteriors."""
 
 from __future__ import annotations
 
@@ -13,23 +13,26 @@ from erlmix_dist._results.fit import Fit, from_json
 if TYPE_CHECKING:
     from erlmix_dist._regression.result import Regression
     from erlmix_dist.bayes import Posterior, RegressionPosterior
+    from erlmix_dist.em._fitters.bootstrap import Bootstrap
+    from erlmix_dist.em._fitters.regression_bootstrap import RegressionBootstrap
 
 _HDF5_SIGNATURE = b"\x89HDF"  # a posterior's NetCDF file starts so
 _MAX_FIT_BYTES = 100_000_000  # so that a wrong file, however large, is not read into memory
+_BOOTSTRAP_FORMAT = re.compile(rb'"format"\s*:\s*"erlmix-dist bootstrap"')
 _REGRESSION_FORMAT = re.compile(rb'"format"\s*:\s*"erlmix-dist regression"')
 
 
 def load(
     path: str | os.PathLike[str], *, data: Losses | None = None
-) -> Fit | Posterior | Regression | RegressionPosterior:
-    """Open what a fit, a regression or a posterior saved. It can be priced at once.
+) -> Fit | Bootstrap | Posterior | Regression | RegressionBootstrap | RegressionPosterior:
+    """Open what a fit, a regression, a bootstrap or a posterior saved. It can be priced at once.
 
     A loaded fit has no data. Pass them as `data` for plots, the bootstrap and the posterior: they
     are checked against the saved log-likelihood. A regression takes them back by `with_data`.
 
     Returns
     -------
-    Fit, Posterior, Regression or RegressionPosterior
+    Fit, Regression, or the bootstrap or the posterior of either
         Whichever was saved. The file's content decides, and not its name.
 
     Examples
@@ -50,6 +53,10 @@ def load(
 
             return load_posterior(file, data)
         text = start + stream.read(_MAX_FIT_BYTES)
+        if _BOOTSTRAP_FORMAT.search(text):  # which may be far larger than any fit
+            from erlmix_dist.em._fitters.bootstrap_file import load_bootstrap
+
+            return load_bootstrap(text + stream.read(), str(path), data)
         if stream.read(1):
             raise ValueError(f"{path} is not a saved fit: it is far too large.")
     if _REGRESSION_FORMAT.search(text):

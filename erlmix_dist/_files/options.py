@@ -28,6 +28,7 @@ class Options:
     net: bool
     limit_on: str | None
     trend: float | None
+    index: dict[int, float] | None
     date: str | None
     to_year: float | None
     where: Mapping[str, object] | None
@@ -82,6 +83,10 @@ class Options:
             raise ValueError("--right gives intervals, which take no limit, flags or resolution.")
         if not (isinstance(self.column, str) and name_key(self.column)):
             raise ValueError(f"--column must be the name of a column, not {self.column!r}.")
+        if not isinstance(self.date, str | None):
+            raise ValueError(
+                f"--date must be the name of a column, not {type(self.date).__name__}."
+            )
         if isinstance(self.covariates, str) or not isinstance(self.where or {}, Mapping):
             raise TypeError(
                 'covariates is a list of names, and where is a dict like {"line": "motor"}.'
@@ -89,12 +94,16 @@ class Options:
 
     def check_trend(self) -> None:
         """Refuse a trend that is incomplete, or is given in percent."""
-        given = [option is not None for option in (self.trend, self.date, self.to_year)]
-        if not any(given):
+        if self.trend is not None and self.index is not None:
+            raise ValueError("Give --trend or --index, not both.")
+        if self.trend is None and self.index is None:
+            if self.to_year is not None:
+                raise ValueError("--to-year and --trend or --index go together.")
             return
-        if not all(given):
-            raise ValueError("--trend, --date and --to-year go together.")
-        if not abs(checks.number("--trend", self.trend)) < 1:
+        if self.date is None or self.to_year is None:
+            given = "--trend" if self.index is None else "--index"
+            raise ValueError(f"{given}, --date and --to-year go together.")
+        if self.trend is not None and not abs(checks.number("--trend", self.trend)) < 1:
             raise ValueError(f"--trend is a yearly rate such as 0.05 for 5%, not {self.trend}.")
         earliest, end = _TREND_YEARS
         if not earliest <= checks.number("--to-year", self.to_year) < end:

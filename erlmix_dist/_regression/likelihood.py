@@ -178,7 +178,7 @@ class Likelihood:
         per_row = between_channels / self.rows.counts.sum()
         information[slopes, slopes] += np.kron(per_row, self.rows.effect_sizes)
         # Whether a loss is on a point mass says next to nothing about the other losses. Under a
-        # shape that is still wrong the scores would say otherwise, and hide an effect on the masses.
+        # shape that is still wrong, the scores would say otherwise and hide the masses' effects.
         is_for_masses = self._is_for_masses()
         information *= is_for_masses[:, None] == is_for_masses
         return Expansion(point, loglik, gradient, outer, information)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from erlmix_dist._data.logliks import rowwise_loglik
-from erlmix_dist._data.observations import Observations, restore
+from erlmix_dist._data.observations import Observations, restore, with_years
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.windows import in_windows
@@ -187,7 +187,8 @@ class Predictor:
             shapes = self._row_shapes(matrix[some], np.zeros((1, len(matrix[some]))))
             for amounts in (left, right, lower, upper):
                 amounts[some] = _matching(amounts[some], shapes, self.shapes)
-        return restore(left, np.where(is_exact, left, right), lower, upper, residuals.counts)
+        matched = restore(left, np.where(is_exact, left, right), lower, upper, residuals.counts)
+        return with_years(matched, residuals.years)
 
 
 def _matching(amounts: Floats, shapes: LossModel, usual: LossModel) -> Floats:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.mixtures import Grid
 from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._results import fit_file
+from erlmix_dist._results.batch_file import batch_as_record, batch_from_record
 from erlmix_dist._results.procedures import FIT_REGRESSION
 from erlmix_dist._results.provenance import Provenance
 
@@ -69,6 +70,27 @@ def _read_spread(saved: Any) -> Spread:
     arrays = {name: np.array(grid[name]) for name in ("scales", "features")}
     drawn = {name: np.array(saved[name]) for name in Spread._fields[1:]}
     return Spread(Grid(stage=int(grid["stage"]), threshold=grid["threshold"], **arrays), **drawn)
+
+
+def draws_as_record(draws: Predictor) -> dict[str, Any]:
+    """What differs from draw to draw."""
+    return {
+        "coefficients": draws.coefficients,
+        "shapes": batch_as_record(draws.shapes),
+        "spread": draws.spread and _described_spread(draws.spread),
+        "mass_effects": draws.mass_effects,
+    }
+
+
+def draws_from_record(saved: Any, fitted: Predictor) -> Predictor:
+    """The draws of this fitted regression that `draws_as_record` described."""
+    return replace(
+        fitted,
+        coefficients=np.array(saved["coefficients"]),
+        shapes=batch_from_record(saved["shapes"]),
+        spread=saved["spread"] and _read_spread(saved["spread"]),
+        mass_effects=saved["mass_effects"] and np.array(saved["mass_effects"]),
+    )
 
 
 def dumps(predictor: Predictor, statistics: dict[str, Any]) -> str:

@@ -12,7 +12,14 @@ import pandas as pd
 
 from erlmix_dist._data.bound_heaps import find_bound_heaps
 from erlmix_dist._data.merged import informative
-from erlmix_dist._data.observations import Observations, index_of, merged_rows, recounted, restore
+from erlmix_dist._data.observations import (
+    Observations,
+    index_of,
+    merged_rows,
+    recounted,
+    restore,
+    with_years,
+)
 from erlmix_dist._regression.basis import Basis
 from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.frames import check_paired
@@ -107,7 +114,8 @@ class Rows:
         kept = self.continuous
         scales = np.exp(log_scales[kept])
         amounts = (data.left, data.right, data.lower, data.upper)
-        return restore(*(column[kept] / scales for column in amounts), data.counts[kept])
+        residuals = restore(*(column[kept] / scales for column in amounts), data.counts[kept])
+        return with_years(residuals, None if data.years is None else data.years[kept])
 
     @cached_property
     def rough_logs(self) -> Floats:

@@ -1,5 +1,7 @@
 """`report`: which sections the page has, and in what order. Other modules write each section."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,8 +15,9 @@ from erlmix_dist._model.interfaces import inner_model
 from erlmix_dist._report import descriptions, prices
 from erlmix_dist._report.request import Request
 from erlmix_dist._results.draws import Draws, warnings_of
-from erlmix_dist._results.fit import Fit, provenance
+from erlmix_dist._results.fit import Fit, is_same_fit, provenance
 from erlmix_dist._support import checks, html
+from erlmix_dist._support.by_year import ByYear
 from erlmix_dist._support.html import Block, Bullets, Paragraph
 from erlmix_dist._support.types import SciPyDistribution, Seed
 from erlmix_dist._support.warnings import overheard, warn_if_few
@@ -32,6 +35,8 @@ def report(
     layers: Layer | Sequence[Layer] = (),
     count: SciPyDistribution | float | None = None,
     years: float | None = None,
+    exposure: ByYear | str | os.PathLike[str] | None = None,
+    next_exposure: float | None = None,
     title: str | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
@@ -56,7 +61,10 @@ def report(
     count : a SciPy distribution or a Poisson mean, optional
         The yearly number of the losses that the fit describes.
     years : float, optional
-        In place of `count`: the years that the data cover, for `treaty.yearly_rate`.
+        In place of `count`: the years that the data cover, for `treaty.yearly_rate`. With neither,
+        layers on dated claims get their count from `treaty.fit_count`.
+    exposure, next_exposure
+        For that. `exposure` may also be a file of year and value.
     title : str, optional
     rng, n_jobs
         As for `em.bootstrap`.
@@ -76,7 +84,17 @@ def report(
     ...     print("20,000 xs 10,000" in page.read_text())
     True
     """
-    request = Request.of(levels=levels, limits=limits, layers=layers, count=count, years=years)
+    data = getattr(fit, "data", None)
+    request = Request.of(
+        levels=levels,
+        limits=limits,
+        layers=layers,
+        count=count,
+        years=years,
+        exposure=exposure,
+        next_exposure=next_exposure,
+        is_dated=data is not None and data.years is not None,
+    )
     return write_report(fit, path, request, draws=draws, title=title, rng=rng, n_jobs=n_jobs)
 
 
@@ -155,17 +173,11 @@ def _draws_for_intervals(
 
 def _check_draws_are_of(fit: Fit, draws: Draws) -> None:
     """Refuse draws whose intervals would be about some other distribution."""
-    origin = getattr(draws, "fit", None)
-    if origin is None or _fingerprint(origin) != _fingerprint(fit):
+    if not is_same_fit(fit, getattr(draws, "fit", None)):
         raise ValueError("These draws are not a bootstrap or a posterior of this fit.")
     model = inner_model(draws)
     if (model.lower != fit.dist.lower).any() or (model.upper != fit.dist.upper).any():
         raise ValueError("These draws were truncated afterwards: use the original posterior.")
-
-
-def _fingerprint(fit: Fit) -> tuple[str, int, float]:
-    """What tells fits apart, and survives saving and loading."""
-    return fit.method, fit.n, fit.loglik
 
 
 def _earlier_warnings(reading: Reading | None, fit: Fit, draws: Draws | int | None) -> list[str]:

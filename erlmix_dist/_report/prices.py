@@ -137,7 +137,7 @@ def _one_year(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
     introduction += (
         " These totals are also from the ground up, so they are not what the policies pay."
     )
-    if draws is not None:
+    if draws is not None and not request.fits_count:
         introduction += (
             " The intervals allow for doubt about the size of losses, not about their number."
         )
@@ -169,8 +169,14 @@ def _one_year(fit: Fit, draws: Draws | None, request: Request) -> list[Block]:
 def _yearly_count(fit: Fit, model: Fit | Draws, request: Request) -> tuple[SciPyDistribution, str]:
     """The distribution of the number of losses in a year, and a sentence on where it came from."""
     years = request.years
+    count: Any = request.count  # `SciPyDistribution` does not declare `stats`
+    if request.fits_count:
+        count = treaty.fit_count(
+            fit, exposure=request.exposure, next_exposure=request.next_exposure
+        )
+        mean, variance = map(figure, count.stats())
+        return count, f"Next year's number of losses has mean {mean} and variance {variance}."
     if years is None:
-        count: Any = request.count  # `SciPyDistribution` does not declare `stats`
         mean, variance = map(figure, count.stats())
         return count, (
             f"The yearly number of losses was given, with mean {mean} and variance {variance}."

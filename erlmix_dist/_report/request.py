@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -13,8 +14,10 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from erlmix_dist import risk
+from erlmix_dist._files.year_tables import read_by_year
 from erlmix_dist._results.fit import Fit, provenance, require_fit
 from erlmix_dist._support import checks
+from erlmix_dist._support.by_year import ByYear
 from erlmix_dist._support.types import Floats, SciPyDistribution
 from erlmix_dist._totals.counts import Count
 from erlmix_dist._totals.layers import Layer, has_annual_terms, tower_of
@@ -35,6 +38,9 @@ class Request:
     layers: tuple[Layer, ...]
     count: SciPyDistribution | None  # of the losses in a year
     years: float | None  # that the data cover, in place of `count`
+    exposure: dict[int, float] | None
+    next_exposure: float | None
+    fits_count: bool  # from the claims' own years, in place of either
 
     @classmethod
     def of(
@@ -45,8 +51,11 @@ class Request:
         layers: Layer | Sequence[Layer],
         count: SciPyDistribution | float | None,
         years: float | None,
+        exposure: ByYear | str | os.PathLike[str] | None,
+        next_exposure: float | None,
+        is_dated: bool,
     ) -> Request:
-        """The request, after every check that needs no fit."""
+        """The request, after every check that needs no fit. `is_dated` is about the claims."""
         if count is not None and years is not None:
             raise ValueError("Give the yearly count, or the years that the data cover, not both.")
         count_dist = None if count is None else _count_distribution(count)
@@ -55,8 +64,17 @@ class Request:
 
         has_no_layers = isinstance(layers, Sequence) and not layers
         tower = () if has_no_layers else tower_of(layers)
-        if count is None and years is None and any(map(_needs_a_year, tower)):
-            raise ValueError("A layer's annual terms need a yearly count, or the data's years.")
+        has_count = count is not None or years is not None
+        if not (has_count or is_dated) and any(map(_needs_a_year, tower)):
+            raise ValueError(
+                "A layer's annual terms need a yearly count, the data's years, or their dates."
+            )
+        has_exposure = exposure is not None or next_exposure is not None
+        if has_exposure and (has_count or not is_dated):
+            raise ValueError(
+                "Exposure is for a count that is fitted to the claims' dates. So it needs those, "
+                "and goes with no count or years."
+            )
 
         sorted_limits = None if limits is None else np.unique(checks.floats("limits", limits))
         return cls(
@@ -65,12 +83,15 @@ class Request:
             layers=tower,
             count=count_dist,
             years=years,
+            exposure=None if exposure is None else read_by_year("exposure", exposure),
+            next_exposure=next_exposure,
+            fits_count=is_dated and not has_count and (bool(tower) or has_exposure),
         )
 
     @property
     def prices_a_year(self) -> bool:
         """Whether the yearly number of losses is given, or can be worked out."""
-        return self.count is not None or self.years is not None
+        return self.count is not None or self.years is not None or self.fits_count
 
     def for_fit(self, fit: Fit) -> Request:
         """The request with limits to suit the fit. It is refused now if the fit cannot serve it."""
@@ -94,6 +115,10 @@ class Request:
             options["years"] = self.years
         if self.count is not None:
             options["count"] = _describe_count(self.count)
+        if self.exposure is not None:
+            options["exposure"] = self.exposure
+        if self.next_exposure is not None:
+            options["next_exposure"] = self.next_exposure
         return options
 
 

@@ -171,6 +171,13 @@ def is_same_loglik(loglik: float, saved: float) -> bool:
     return math.isclose(loglik, saved, rel_tol=_RELATIVE_ERROR, abs_tol=_ABSOLUTE_ERROR)
 
 
+def is_same_fit(fit: Fit, other: Fit | None) -> bool:
+    """Whether they are one fit, although either may have been saved and loaded."""
+    if other is None:
+        return False
+    return (fit.method, fit.n, fit.loglik) == (other.method, other.n, other.loglik)
+
+
 class Text(str):
     """Text that shows as it reads at an interactive prompt."""
 

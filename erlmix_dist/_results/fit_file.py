@@ -1,9 +1,10 @@
-"""A `Fit` as plain JSON. docs/saved-files.md describes the format."""
+"""Fits, regressions and bootstraps as plain JSON. docs/saved-files.md describes the formats."""
 
 import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +21,8 @@ from erlmix_dist._support.version import __version__
 
 FIT = "erlmix-dist fit"
 REGRESSION = "erlmix-dist regression"
-VERSIONS = {FIT: 3, REGRESSION: 2}  # the newest that can be read
+BOOTSTRAP = "erlmix-dist bootstrap"
+VERSIONS = {FIT: 3, REGRESSION: 2, BOOTSTRAP: 1}  # the newest that can be read
 T = TypeVar("T")
 
 
@@ -60,16 +62,32 @@ def dumps(dist: ErlangFamily, rest: dict[str, Any], kind: str, version: int) -> 
     }
     if dist.atoms:
         distribution["point_masses"] = list(dist.atoms.items())
-    content = encode({"distribution": distribution, **rest})
+    return text_of({"distribution": distribution, **rest}, kind, version, indent=1)
+
+
+def text_of(content: dict[str, Any], kind: str, version: int, indent: int | None = None) -> str:
+    """A file's text: this content, under a header that names the format and has a checksum."""
+    content = encode(content)
     header = {"format": kind, "format_version": version, "written_by": __version__}
     document = {**header, "sha256": _checksum(content), "fit": content}
-    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+    return json.dumps(document, indent=indent, allow_nan=False) + "\n"
 
 
 def loads(
     text: str | bytes, name: str, build: Callable[[ErlangFamily, Any], T], kind: str = FIT
 ) -> T:
     """What `build` makes of the distribution and the rest. `name` is for error messages."""
+    content = content_of(text, name, kind)
+    with refusing_damage(name):
+        parameters = content["distribution"]
+        family = {"ErlangMixture": ErlangMixture, "ErlangGPD": ErlangGPD}[parameters.pop("family")]
+        parameters["weights"] = LogShares(np.array(parameters.pop("log_truncated_weights"), float))
+        parameters["point_masses"] = dict(parameters.get("point_masses", ()))
+        return build(family(**parameters), content)
+
+
+def content_of(text: str | bytes, name: str, kind: str) -> dict[str, Any]:
+    """What `text_of` wrote, once its format, its version and its checksum have passed."""
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -88,12 +106,13 @@ def loads(
     is_intact = document.get("sha256") == _checksum(document.get("fit"))
     if version not in range(1, newest + 1) or not is_intact:
         raise ValueError(f"{name} is damaged or was edited: it does not match its checksum.")
+    return _decode(document["fit"])
+
+
+@contextmanager
+def refusing_damage(name: str) -> Iterator[None]:
+    """Any error in building something from a file's content means that the file is damaged."""
     try:
-        content = _decode(document["fit"])
-        parameters = content["distribution"]
-        family = {"ErlangMixture": ErlangMixture, "ErlangGPD": ErlangGPD}[parameters.pop("family")]
-        parameters["weights"] = LogShares(np.array(parameters.pop("log_truncated_weights"), float))
-        parameters["point_masses"] = dict(parameters.get("point_masses", ()))
-        return build(family(**parameters), content)
+        yield
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name} is damaged: {type(error).__name__}: {error}") from None

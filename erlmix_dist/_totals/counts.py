@@ -137,6 +137,13 @@ class Count:
             return 0.0
         return float(self.table.survival[-1])
 
+    def chance_omitted(self, paying_share: float) -> float:
+        """Roughly, the chance of a count beyond the table, with some loss that pays anything."""
+        if not self.beyond_table or self.xi >= 1:
+            return self.beyond_table
+        mean_beyond = (self.table.first + self.table.survival.size) / (1 - self.xi)
+        return self.beyond_table * min(paying_share * mean_beyond, 1.0)
+
     @property
     def xi(self) -> float:
         """The GPD shape of the count's tail, from how far the table's second half falls."""
@@ -152,6 +159,21 @@ class Count:
     def inverse(self, q: Floats) -> Ints:
         """The least counts k with P(N > k) <= q, in the shape of q."""
         return self.table.first + np.searchsorted(-self.table.survival, -q)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Ints:
+        """This many counts, at random."""
+        if hasattr(self.dist, "rvs"):
+            return np.asarray(self.dist.rvs(size=size, random_state=rng), np.int64)
+        return np.asarray(self.dist.sample(size, rng=rng), np.int64)
+
+    def with_mean(self, mean: float) -> "Count":
+        """A Poisson or a negative binomial, thinned or thickened to this mean. Others stay."""
+        family = self.family
+        if family is None or family.name == "binom" or self.least or mean == self.moment(1):
+            return self
+        if family.name == "poisson":
+            return Count(stats.poisson(mean))
+        return Count(stats.nbinom(family.n, family.n / (family.n + mean)))
 
     @cached_property
     def large(self) -> float:

@@ -26,6 +26,9 @@ _CHECK_MARGIN = 10  # a level is checked only if it is this many times the table
 _STEP_SHARE_OF_RTOL = 0.75  # the rest is allowed for the errors that halving the step cannot show
 _POINTS_TIMES_ROOT_RTOL = 20  # the first grids have about this / sqrt(rtol) points
 _LEAST_POINTS = 256
+# Refining does not reach rtol on a grid that adds more than this times sqrt(rtol) times the losses'
+# own variance. Such a sum is refused before any work.
+_HOPELESS_BLUR = 500
 _ONE_DOUBLING_SUFFICES = 4  # up to this many times rtol. A larger change quadruples the points.
 _SMALLEST_PREMIUM = 1e-6  # of level * VaR. A change in a smaller premium is relative to this.
 _LIGHT_TAIL_XI = 0.1  # up to this, what lies beyond a table is taken to add no error
@@ -115,6 +118,7 @@ class _Refined(NamedTuple):
 
 def _refine(grids: NestedGrids, points: int, rtol: float) -> _Refined:
     """The first table, from this many points up, that differs little from one with half as many."""
+    check_points(grids.points_to_blur_by(_HOPELESS_BLUR * math.sqrt(rtol)))
     levels = _checked_levels(grids)
     coarse = grids.table(points // 2)
     fine = grids.table(points)
@@ -140,7 +144,12 @@ def _checked_levels(grids: NestedGrids) -> Floats:
     if grids.low_quantiles:
         shares = [*_LOW_QUANTILE_SHARES, *shares]
     levels = grids.chance_of_positive * np.array(shares)
-    return levels[levels > _CHECK_MARGIN * grids.last_level]
+    levels = levels[levels > _CHECK_MARGIN * grids.last_level]
+    if levels.size == 0:
+        raise ValueError(
+            "A total above 0 is too rare to compute under a count with so heavy a tail."
+        )
+    return levels
 
 
 def _largest_change(coarse: SurvivalTable, fine: SurvivalTable, levels: Floats) -> float:

@@ -39,7 +39,7 @@ def check_points(points: float) -> None:
     if not points <= MAX_POINTS:
         raise ValueError(
             f"This sum needs a grid of about {points:,.0f} points, and the limit is "
-            f"{MAX_POINTS:,}. Raise rtol."
+            f"{MAX_POINTS:,}. Raise rtol, or use fewer losses."
         )
 
 

@@ -16,6 +16,7 @@ from erlmix_dist._support.types import Floats
 
 MAX_LAYERS = 50
 MAX_REINSTATEMENTS = 1000
+_LIKELY_PERCENTAGE = 5  # no treaty charges five times its premium for one reinstatement
 
 
 class Figures(NamedTuple):
@@ -104,7 +105,14 @@ def _checked_rates(reinstatements: Sequence[float], limit: float) -> tuple[float
         raise ValueError("An unlimited layer is never used up, so it cannot have reinstatements.")
     if rates.size > MAX_REINSTATEMENTS:
         raise ValueError(f"The limit is {MAX_REINSTATEMENTS:,} reinstatements, not {rates.size:,}.")
-    return tuple(checks.amount("A rate in reinstatements", rate) for rate in rates)
+    checked = tuple(checks.amount("A rate in reinstatements", rate) for rate in rates)
+    highest = max(checked, default=0.0)
+    if highest >= _LIKELY_PERCENTAGE:
+        raise ValueError(
+            f"A reinstatement rate of {highest:g} is {100 * highest:,g}% of the premium. Did you "
+            f"mean {highest:g}%? That is {highest / 100:g}."
+        )
+    return checked
 
 
 def has_annual_terms(layer: Layer) -> bool:
@@ -144,6 +152,12 @@ def kept_bands(tower: Sequence[Layer]) -> list[Band]:
         for start, end in zip(starts, ends, strict=True)
         if start < end and not same(start, end)
     ]
+
+
+def part_in(layer: Layer, losses: Floats) -> Floats:
+    """What each loss counts for in the layer, before the annual terms."""
+    excess = np.where(same(losses, layer.attachment), 0.0, losses - layer.attachment)
+    return np.clip(excess, 0.0, layer.limit)
 
 
 def recovery(layer: Layer, in_layer: Floats) -> Floats:

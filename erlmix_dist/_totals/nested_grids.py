@@ -55,6 +55,14 @@ class _Curve(NamedTuple):
     sf: Floats
 
 
+class _RoughTotal(NamedTuple):
+    """A term with a large count, and with each loss capped at one that is seldom passed."""
+
+    mean: float
+    spread: float
+    large_loss: float
+
+
 class NestedGrids:
     """The grids of one sum of independent terms, at any number of points.
 
@@ -73,7 +81,10 @@ class NestedGrids:
                 for term, share in zip(terms, self._paying_shares, strict=True)
             )
         self.chance_of_positive = -math.expm1(self.log_chance_of_zero)
-        omitted_by_counts = max(term.number.beyond_table for term in terms)
+        omitted_by_counts = max(
+            term.number.chance_omitted(share.item())
+            for term, share in zip(terms, self._paying_shares, strict=True)
+        )
         # The survival probability at which a table ends.
         self.last_level = max(
             DEPTH * self.chance_of_positive, _COUNT_TAIL_MARGIN * omitted_by_counts
@@ -93,9 +104,9 @@ class NestedGrids:
         return self._cut_to_table(curve)
 
     @cached_property
-    def _high_total(self) -> float:
-        """Roughly, a total that is seldom passed: many ordinary losses and one large one."""
-        total = 0.0
+    def _rough_totals(self) -> list[_RoughTotal]:
+        """One for each term."""
+        totals = []
         for (count, loss), share in zip(self.terms, self._paying_shares, strict=True):
             level = _CHANCE_OF_LARGE_LOSS * np.minimum(share, 1 / count.large)
             large_loss = loss.inverse(level).item()
@@ -103,8 +114,27 @@ class NestedGrids:
             masses = -np.diff(loss.sf, prepend=1.0)
             mean = count.large * float(masses @ capped)
             spread = math.sqrt(count.large * (masses @ (capped / large_loss) ** 2)) * large_loss
-            total += mean + _STANDARD_DEVIATIONS * spread + large_loss
+            totals.append(_RoughTotal(mean, spread, large_loss))
+        return totals
+
+    @cached_property
+    def _high_total(self) -> float:
+        """Roughly, a total that is seldom passed: many ordinary losses and one large one."""
+        total = sum(
+            mean + _STANDARD_DEVIATIONS * spread + large_loss
+            for mean, spread, large_loss in self._rough_totals
+        )
         return min(total, _PAST_THE_TOP * self._top)
+
+    def points_to_blur_by(self, factor: float) -> float:
+        """How many points keep the variance that a grid adds within this factor of the losses'.
+
+        A loss far smaller than a step is shared between 0 and that step, which adds about the loss
+        times the step.
+        """
+        mean = sum(total.mean for total in self._rough_totals)
+        spread = math.hypot(*(total.spread for total in self._rough_totals))
+        return (self._main_width / spread) * (mean / spread) / factor
 
     @cached_property
     def _atoms(self) -> ExactAtoms | None:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -16,10 +15,9 @@ from erlmix_dist._model.logs import grids
 from erlmix_dist._model.priceable import Priceable
 from erlmix_dist._model.survival_table import SurvivalTable
 from erlmix_dist._model.with_masses import WithMasses
-from erlmix_dist._results.draws import Draws, require_one_row, sizes_of
+from erlmix_dist._results.draws import Draws, require_one_row
 from erlmix_dist._results.predictive import Predictive
-from erlmix_dist._support.types import Floats, Numbers, SciPyDistribution
-from erlmix_dist._totals.counts import Count
+from erlmix_dist._support.types import Floats, Numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,37 +129,3 @@ def models_in(draws: Draws) -> list[WithMasses]:
     require_one_row(draws, "A total")
     batch = inner_model(draws)
     return [batch[i] for i in range(len(batch))]
-
-
-def counts_for(count_dist: SciPyDistribution, draws: Draws) -> tuple[list[Count], Count]:
-    """The count of each draw, and of the point estimate.
-
-    Parameters may have the shape of the draws, as `treaty.yearly_rate` gives them. The point
-    estimate then takes their medians.
-    """
-    draws_shape = tuple(sizes_of(draws).values())
-    positional = getattr(count_dist, "args", ())
-    named = getattr(count_dist, "kwds", {})
-    parameters = [*positional, *named.values()]
-    array_shapes = {np.shape(value) for value in parameters} - {()}
-    if not array_shapes:
-        count = Count(count_dist)
-        return [count] * math.prod(draws_shape), count
-    wrong_shapes = array_shapes - {draws_shape}
-    if wrong_shapes:
-        raise ValueError(
-            "count_dist's parameters must be single numbers, or have the draws' shape "
-            f"{draws_shape}, but one has shape {wrong_shapes.pop()}."
-        )
-
-    @cache  # draws with equal counts share their tables and their simulated years
-    def count_at(*values: float) -> Count:
-        keywords = dict(zip(named, values[len(positional) :], strict=True))
-        family = count_dist.dist  # type: ignore[attr-defined]
-        return Count(family(*values[: len(positional)], **keywords))
-
-    # With shape (draws, parameters).
-    by_draw = np.transpose([np.broadcast_to(value, draws_shape).ravel() for value in parameters])
-    counts = [count_at(*values) for values in by_draw]
-    medians = np.quantile(by_draw, 0.5, axis=0, method="nearest")
-    return counts, count_at(*medians)

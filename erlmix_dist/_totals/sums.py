@@ -21,8 +21,9 @@ from erlmix_dist._support.types import SciPyDistribution
 from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist._totals import closed_form
 from erlmix_dist._totals.counts import ONE, Count
+from erlmix_dist._totals.draw_counts import counts_for
 from erlmix_dist._totals.grid import Adder
-from erlmix_dist._totals.over_draws import Tables, Totals, counts_for, model_in, models_in
+from erlmix_dist._totals.over_draws import Tables, Totals, model_in, models_in
 
 Summand = SciPyDistribution | HasDistribution
 

@@ -72,12 +72,15 @@ class TowerYear:
         """The distribution of the year's losses before the treaty."""
         return self._total(ENTIRE_LOSS)
 
+    def paid_by(self, layer: Layer) -> SurvivalTable:
+        """The distribution of what one layer pays in the year, after its annual terms."""
+        in_layer = self._total(ceded_bands([layer]))
+        return layer_of(in_layer, layer.aggregate_deductible, layer.annual_limit)
+
     def ceded(self) -> SurvivalTable:
         """The distribution of what all the layers pay in the year."""
         if len(self.tower) == 1:
-            (layer,) = self.tower
-            in_layer = self._total(ceded_bands(self.tower))
-            return layer_of(in_layer, layer.aggregate_deductible, layer.annual_limit)
+            return self.paid_by(self.tower[0])
         if self._splits_loss_by_loss:
             return self._total(ceded_bands(self.tower))
         top = sum(map(_most_paid, self.tower, self.in_layers))

@@ -13,6 +13,8 @@ def check_fit_options(options: Namespace) -> None:
     _check_model(options)
     if options.bootstrap == 0:
         raise ValueError("--bootstrap cannot be 0.")
+    if options.save_bootstrap and options.bootstrap is None:
+        raise ValueError("--save-bootstrap goes with --bootstrap.")
     if options.plot and Path(options.plot).suffix.lower() not in _PLOT_FORMATS:
         raise ValueError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
     _check_shared_options(options, command_output=options.plot)
@@ -23,6 +25,8 @@ def check_report_options(options: Namespace) -> None:
     _check_shared_options(options, command_output=options.output)
     if options.bayes and options.bootstrap is not None:
         raise ValueError("A report takes its intervals from --bayes or --bootstrap, not both.")
+    if options.save_bootstrap and (options.bayes or options.bootstrap == 0):
+        raise ValueError("--save-bootstrap needs a bootstrap, and this report makes none.")
 
 
 def _check_model(options: Namespace) -> None:
@@ -51,8 +55,9 @@ def _check_shared_options(options: Namespace, command_output: str | None) -> Non
         raise ValueError("--save-posterior goes with --bayes.")
     if options.jobs == 0:
         raise ValueError("--jobs cannot be 0.")
-    outputs = (options.save, options.save_posterior, command_output)
+    outputs = (options.save, options.save_bootstrap, options.save_posterior, command_output)
     files = [writable_target(path) for path in outputs if path is not None]
-    files.append(Path(options.file).expanduser().resolve())
+    sources = (options.file, options.index, getattr(options, "exposure", None))
+    files += {Path(path).expanduser().resolve() for path in sources if path is not None}
     if len(set(files)) < len(files):
-        raise ValueError("An output would overwrite the claims file or another output.")
+        raise ValueError("An output would overwrite the claims file, an input or another output.")

@@ -29,10 +29,12 @@ from erlmix_dist.cli._checks import check_fit_options, check_report_options
 from erlmix_dist.cli._fitting import fit_as_asked, fit_automatically
 from erlmix_dist.cli._parser import REPORT_REPLICATES
 from erlmix_dist.cli._printing import Tables, as_json, as_text
+from erlmix_dist.em._fitters.replicates import Replicates
 
 if TYPE_CHECKING:
     from erlmix_dist._regression.result import Regression, RegressionDraws
     from erlmix_dist.bayes import Posterior, RegressionPosterior
+    from erlmix_dist.em._fitters.regression_bootstrap import RegressionBootstrap
 
 _INTERVAL = 0.9  # as in the tables of `risk`, and as the printed titles say
 _PLOT_DPI = 110
@@ -66,7 +68,7 @@ def _fit_command(options: Namespace) -> tuple[Fit | Regression | None, Tables]:
     draws: Draws | RegressionDraws | None = None
     if options.bootstrap:
         warn_if_few(options.bootstrap)
-        draws = em.bootstrap(fit, options.bootstrap, rng=options.seed, n_jobs=options.jobs)
+        draws = _bootstrap(fit, options.bootstrap, options)
         tables |= _tables("bootstrap", draws, options)
     if options.bayes:
         draws = _sample_posterior(fit, options)
@@ -87,7 +89,9 @@ def _risk_command(options: Namespace) -> tuple[Fit | Regression | None, Tables]:
     else:
         fit = _regression_behind(saved)
         row_to_price(fit, options.at or [])  # here --at is required, and this refuses its absence
-    name = "risk" if saved is fit else "posterior"
+    name = "risk"
+    if saved is not fit:
+        name = "bootstrap" if isinstance(saved, Replicates) else "posterior"
     return fit, _tables(name, saved, options)
 
 
@@ -103,6 +107,9 @@ def _report_command(options: Namespace, command_line: str) -> str:
         layers=[Layer(**terms) for terms in options.layer],
         count=_yearly_count(options),
         years=options.years,
+        exposure=options.exposure,
+        next_exposure=options.next_exposure,
+        is_dated=options.date is not None,
     )
     with working("Reading and fitting"):
         fit = fit_automatically(options)
@@ -113,10 +120,10 @@ def _report_command(options: Namespace, command_line: str) -> str:
     if options.bayes:
         request = request.for_fit(fit)  # so that any refusal comes before the sampling
         draws = _sample_posterior(fit, options)
-    elif options.bootstrap is None:
-        draws = REPORT_REPLICATES
     else:
-        draws = options.bootstrap
+        draws = REPORT_REPLICATES if options.bootstrap is None else options.bootstrap
+        if options.save_bootstrap:
+            draws = _bootstrap(fit, draws, options)
     write_report(
         fit,
         options.output,
@@ -164,6 +171,20 @@ def _regression_behind(model: Regression | RegressionDraws) -> Regression:
     from erlmix_dist._regression.result import RegressionDraws
 
     return model.regression if isinstance(model, RegressionDraws) else model
+
+
+@overload
+def _bootstrap(fit: Fit, replicates: int, options: Namespace) -> em.Bootstrap: ...
+@overload
+def _bootstrap(fit: Regression, replicates: int, options: Namespace) -> RegressionBootstrap: ...
+def _bootstrap(
+    fit: Fit | Regression, replicates: int, options: Namespace
+) -> em.Bootstrap | RegressionBootstrap:
+    """It is also saved, if the options ask for that."""
+    draws = em.bootstrap(fit, replicates, rng=options.seed, n_jobs=options.jobs)
+    if options.save_bootstrap:
+        draws.save(options.save_bootstrap)
+    return draws
 
 
 @overload

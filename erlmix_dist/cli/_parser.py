@@ -31,8 +31,8 @@ def make_parser() -> argparse.ArgumentParser:
     _add_intervals(fit, default_replicates=None)
     _add_fit_output(fit)
 
-    risk = commands.add_parser("risk", help="price a saved fit or posterior", allow_abbrev=False)
-    risk.add_argument("file", help="what --save or --save-posterior wrote")
+    risk = commands.add_parser("risk", help="price a saved fit or draws", allow_abbrev=False)
+    risk.add_argument("file", help="what --save, --save-bootstrap or --save-posterior wrote")
     _add_printing(_output_group(risk))
 
     warm = commands.add_parser(
@@ -80,8 +80,9 @@ def _add_columns(command: argparse.ArgumentParser) -> None:
         "--limit-on", choices=["loss", "payment"], help="what --limit caps (default: the amounts)"
     )
     data.add_argument("--trend", type=float, metavar="RATE", help="yearly, such as 0.05")
-    data.add_argument("--date", metavar="NAME", help="dates or years, for --trend")
-    data.add_argument("--to-year", type=float, metavar="YEAR", help="for --trend")
+    data.add_argument("--date", metavar="NAME", help="dates or years, for a trend and the count")
+    data.add_argument("--index", metavar="FILE", help="years and values, in place of --trend")
+    data.add_argument("--to-year", type=float, metavar="YEAR", help="for --trend or --index")
 
 
 def _add_row_choice(command: argparse.ArgumentParser) -> None:
@@ -165,6 +166,12 @@ def _add_prices(report: argparse.ArgumentParser) -> None:
     count = prices.add_mutually_exclusive_group()
     count.add_argument("--count", type=float, metavar="MEAN", help="losses a year, as Poisson")
     count.add_argument("--years", type=float, help="years in the file, to work the count out")
+    count.add_argument(
+        "--exposure", metavar="FILE", help="years and exposures, for the count that --date gives"
+    )
+    prices.add_argument(
+        "--next-exposure", type=float, metavar="X", help="(default: the latest year's)"
+    )
     prices.add_argument(
         "--count-variance", type=float, metavar="V", help="above --count: negative binomial"
     )
@@ -244,4 +251,5 @@ def _add_printing(output: _ArgumentGroup) -> None:
 
 def _add_saving(output: _ArgumentGroup) -> None:
     output.add_argument("--save", metavar="FILE", help="save the fit as JSON")
+    output.add_argument("--save-bootstrap", metavar="FILE", help="save the replicates as JSON")
     output.add_argument("--save-posterior", metavar="FILE", help="with --bayes, as NetCDF")

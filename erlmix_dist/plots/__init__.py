@@ -10,6 +10,7 @@ its residuals.
 """
 
 from erlmix_dist.plots._distribution import density, pp, qq, survival
+from erlmix_dist.plots._experience import experience
 from erlmix_dist.plots._overview import overview
 from erlmix_dist.plots._prices import mean_excess, risk_curve
 from erlmix_dist.plots._regression import relativities, residuals
@@ -18,6 +19,7 @@ from erlmix_dist.plots._selection import criterion, iscad_penalty, threshold_pro
 __all__ = [
     "criterion",
     "density",
+    "experience",
     "iscad_penalty",
     "mean_excess",
     "overview",

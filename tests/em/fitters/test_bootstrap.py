@@ -1,9 +1,11 @@
+import json
+
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import splice
+from support import FIXTURES, full_model, splice
 
 import erlmix_dist as ed
 from erlmix_dist import em, risk
@@ -120,3 +122,25 @@ def test_replicates_of_the_automatic_fit_do_not_depend_on_the_cores():
     fit = em.fit_auto(X)
     one, two = (em.bootstrap(fit, 4, rng=3, n_jobs=jobs) for jobs in (1, 2))
     assert_array_equal(risk.value_at_risk(one, 0.99), risk.value_at_risk(two, 0.99))
+
+
+def test_saving_keeps_every_replicate(tmp_path):
+    losses = full_model().rvs(size=500, random_state=0)
+    boot, path = em.bootstrap(em.fit_auto(losses), 8, rng=0), tmp_path / "boot.json"
+    boot.save(path)
+    loaded = ed.load(path)
+    assert loaded.parameters.identical(boot.parameters)
+    assert risk.table(loaded).equals(risk.table(boot))
+    assert (repr(loaded), loaded.fit.data) == (repr(boot), None)
+    assert ed.load(path, data=losses).fit.data.n == 500
+    path.write_text(path.read_text().replace('"unconverged": 0', '"unconverged": 1'))
+    with pytest.raises(ValueError, match="checksum"):
+        ed.load(path)
+
+
+def test_format_1_still_opens():
+    right = json.loads((FIXTURES / "bootstrap-v1-prices.json").read_text())
+    of_fit = ed.load(FIXTURES / "bootstrap-v1.json")
+    assert_allclose(risk.value_at_risk(of_fit, 0.99), right["fit"], rtol=1e-9)
+    of_regression = ed.load(FIXTURES / "regression-bootstrap-v1.json").predict({"a": [0, 1]})
+    assert_allclose(risk.value_at_risk(of_regression, 0.9), right["regression"], rtol=1e-9)

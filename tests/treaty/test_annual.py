@@ -211,6 +211,7 @@ def test_a_price_that_the_fit_cannot_support_warns():
         (lambda: Layer(1, 5, aggregate_deductible=-1), "aggregate_deductible"),
         (lambda: Layer(1, 5, aggregate_limit=-1), "aggregate_limit"),
         (lambda: Layer(1, 5, reinstatements=[1, -1]), "rate in reinstatements"),
+        (lambda: Layer(1, 5, reinstatements=[100]), "Did you mean 100%. That is 1."),
         (lambda: Layer(1, 5, reinstatements=2), "list with a premium rate"),
         (lambda: Layer(1, np.inf, reinstatements=[1]), "unlimited layer"),
         (lambda: Layer("1", 5), "numeric"),
@@ -245,3 +246,48 @@ def test_an_odd_point_mass_in_a_layer_leaves_its_chances_right():
 def test_totals_can_be_priced_again_and_again(boot):
     totals = ed.compound(stats.poisson(5), boot)
     assert_array_equal(risk.value_at_risk(totals, [0.9]), risk.value_at_risk(totals, [0.9]))
+
+
+def test_sampled_years_follow_the_computed_distributions():
+    year = treaty.annual(stats.nbinom(3, 0.2), full_model(), TOWER)
+    years = year.sample(100_000, rng=0)
+    assert list(years) == ["gross", *map(str, TOWER), "net"]
+    assert years.equals(year.sample(100_000, 0))
+    paid = years.iloc[:, 1:-1]
+    assert (abs(paid.mean() - year.table().expected_loss) < 4 * paid.sem()).all()
+    for part, sample in [(year.gross, years.gross), (year.net, years.net)]:
+        assert_same_distribution(part, sample.to_numpy())
+    with pytest.raises(ValueError, match="limits are"):
+        year.sample(10**9)
+
+
+def test_the_predictive_is_a_distribution_and_sampled_years_follow_it(boot):
+    year = treaty.annual(stats.poisson(2000), boot, Layer(12, 10))
+    predictive = year.ceded.predictive
+    levels = np.array([[0.05, 0.5], [0.8, 0.99]])
+    amounts = predictive.ppf(levels)
+    each = [year.ceded.dist(i).cdf(amounts) for i in range(len(boot))]
+    assert_allclose(np.mean(each, axis=0), levels)
+    assert_allclose(predictive.cdf(amounts), levels)
+    assert_allclose(predictive.sf(amounts), 1 - levels)
+    assert (predictive.cdf(-1), predictive.sf(np.inf), predictive.ppf(1)) == (0, 0, np.inf)
+    assert np.ndim(predictive.rvs(random_state=0)) == 0
+    for sample in (
+        predictive.rvs((20, 30), random_state=0).ravel(),
+        year.sample(600, 0).iloc[:, 1],
+    ):
+        assert stats.kstest(sample, predictive.cdf).pvalue > 0.01
+        assert abs(np.corrcoef(sample[1:], sample[:-1])[0, 1]) < 0.15
+
+
+def test_a_remote_layer_under_a_count_with_a_long_tail():
+    count, loss = stats.betanbinom(3, 9, 14), ed.ErlangMixture([1.0], [2], 1000.0)
+    table = treaty.annual(count, loss, Layer(1e5, 1e5)).table()
+    one_loss = 1000 * (100 + 2) * np.exp(-100)  # the integral of (1 + z) exp(-z) from 100
+    assert table.expected_loss.item() == pytest.approx(count.mean() * one_loss, rel=1e-4)
+
+
+def test_a_hopeless_sum_is_refused_before_any_grid(monkeypatch):
+    monkeypatch.delattr("erlmix_dist._totals.nested_grids.NestedGrids.table")
+    with pytest.raises(ValueError, match="limit is 4,194,304"):
+        ed.compound(stats.poisson(1e12), splice())

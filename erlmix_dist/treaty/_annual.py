@@ -1,4 +1,4 @@
-"""A year under a tower of excess-of-loss layers, and the yearly rate of losses."""
+"""A year under a tower of excess-of-loss layers."""
 
 from __future__ import annotations
 
@@ -8,36 +8,33 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from erlmix_dist._data.observations import Observations, merged_rows
 from erlmix_dist._distributions.base import any_model_of
 from erlmix_dist._distributions.total import Total
 from erlmix_dist._model.interfaces import inner_model
+from erlmix_dist._model.priceable import Priceable
 from erlmix_dist._model.survival_table import SurvivalTable
-from erlmix_dist._results.draws import Draws, coords_of, estimate_of, labelled, with_intervals
-from erlmix_dist._results.fit import require_fit
+from erlmix_dist._results.draws import Draws, coords_of, estimate_of, with_intervals
+from erlmix_dist._results.predictive import Predictive
 from erlmix_dist._results.pricing import Pricer, lower_of
 from erlmix_dist._support import checks, html
 from erlmix_dist._support.amounts import SAME
 from erlmix_dist._support.progress import track
-from erlmix_dist._support.types import Floats, SciPyDistribution
+from erlmix_dist._support.types import Floats, SciPyDistribution, Seed
 from erlmix_dist._support.warnings import TailWarning, warn
 from erlmix_dist._totals.counts import Count
+from erlmix_dist._totals.draw_counts import counts_for
 from erlmix_dist._totals.layers import FIGURES, Layer, tower_of
-from erlmix_dist._totals.over_draws import Tables, Totals, counts_for, model_in, models_in
+from erlmix_dist._totals.over_draws import Tables, Totals, model_in, models_in
 from erlmix_dist._totals.sums import RTOL, RTOL_OF_DRAWS, Summand, accuracy, caution_on_total
 from erlmix_dist._totals.tower import Effort, TowerYear
+from erlmix_dist._totals.year_sample import sample_years
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
-
-__all__ = ["Annual", "Layer", "annual", "yearly_rate"]
 
 # How many years are simulated where grids cannot serve. Sobol' points need a power of 2.
 _YEARS = 2**19
 _YEARS_OF_A_DRAW = 2**13
-
-_IMPOSSIBLE_SIZE = 1e100  # rows stand for this many losses only if a window has no probability
 
 
 class Annual:
@@ -60,6 +57,7 @@ class Annual:
         self._draws = draws  # empty for a single model
         self._progress = progress
         self._representative = point_estimate or draws[0]
+        self._paid: dict[Layer, Priceable] = {}
 
     @property
     def layers(self) -> tuple[Layer, ...]:
@@ -154,6 +152,26 @@ class Annual:
         frame.attrs["error"] = max(total.error for year in years for total in year.in_layers)
         return frame
 
+    def sample(self, years: int, rng: Seed = None) -> pd.DataFrame:
+        """Independent, equally likely years, as for a capital model.
+
+        With draws, each year first takes one of them, so the years follow `.predictive`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each year. Its columns are `gross`, then what each layer pays after its annual
+            terms, under the layer's name, and then `net`. They hold losses only, without premiums.
+        """
+        import pandas as pd
+
+        size = checks.whole("years", years)
+        models = self._draws or [self._representative]
+        totals = sample_years(models, size, np.random.default_rng(rng))
+        net = np.maximum(totals[:, 0] - totals[:, 1:].sum(axis=1), 0.0)
+        frame = pd.DataFrame(totals, columns=["gross", *map(str, self.layers)])
+        return frame.assign(net=net).rename_axis("year")
+
     def _tracked_draws(self, label: str) -> Iterable[TowerYear]:
         """The draws, behind a progress bar with this label."""
         return track(self._draws, len(self._draws), label, self._progress)
@@ -175,6 +193,19 @@ class Annual:
         caution_on_total(self._source, year.count, year.model, total)
 
 
+def paid_by(year: Annual, layer: Layer) -> Priceable:
+    """The distribution of what one of its layers pays next year, averaged over any draws."""
+    if layer not in year.layers:
+        raise ValueError(f"The model was not priced for {layer} with these terms: it is {year}.")
+    if layer not in year._paid:
+        if year._draws:
+            tables = [draw.paid_by(layer) for draw in year._tracked_draws(str(layer))]
+            year._paid[layer] = Predictive(Tables(tables))
+        else:
+            year._paid[layer] = year._representative.paid_by(layer)
+    return year._paid[layer]
+
+
 def annual(
     count: SciPyDistribution,
     model: Summand | Draws,
@@ -189,7 +220,8 @@ def annual(
     ----------
     count : a SciPy distribution on the whole numbers from 0
         The year's number of the losses that `model` describes: for a truncated fit, those above
-        its `lower`. See `yearly_rate`.
+        its `lower`. With one from `fit_count`, each draw gets a rate of its own, so that the
+        intervals allow for what is not known of the count.
     model : distribution, Fit, Bootstrap or Posterior
     layers : Layer, or a list of them
     rtol : float, optional
@@ -251,71 +283,3 @@ def _caution_on_layers(model: Summand | Draws, tower: Sequence[Layer]) -> None:
             f"losses from {lower:,.10g} up. What smaller losses pay into it is left out.",
             TailWarning,
         )
-
-
-def yearly_rate(
-    model: Summand | Draws,
-    years: float,
-    *,
-    above: float | None = None,
-    data: Observations | None = None,
-) -> float | xr.DataArray:
-    """The expected number of losses a year, allowing for those that the rows' windows hid.
-
-    Each recorded loss stands for 1 / P(its own window) losses (Horvitz and Thompson 1952). So if
-    deductibles or reporting thresholds differ by row, as they do after trending, this is more than
-    the number of rows over `years`.
-
-    Parameters
-    ----------
-    model : Fit, Bootstrap or Posterior, or a distribution together with `data`
-    years : float
-        How many years the data cover, in units of next year's exposure.
-    above : float, optional
-        Count only losses above this. By default it counts all that the model describes, which is
-        what `annual` and `compound` need.
-    data : Observations, optional
-        By default, those of the fit.
-
-    Returns
-    -------
-    float or DataArray
-        Losses a year. Draws give one value each, with the draws' dimensions, which
-        `scipy.stats.poisson` takes.
-
-    Examples
-    --------
-    >>> from scipy import stats
-    >>> data = Observations([150, 300, 250, 900], lower=[100, 100, 200, 200])
-    >>> yearly_rate(stats.pareto(1, scale=100), 2, data=data)
-    3.0
-    """
-    years = checks.positive("years", years)
-    pricer = Pricer(model)
-    data = _data_behind(model, data)
-    priced = inner_model(model) if isinstance(model, Draws) else model_in("model", model)
-    rate = merged_rows(data).complete_size(priced)[:, None] / years  # with shape (draws, 1)
-    if (rate * years >= _IMPOSSIBLE_SIZE).any():
-        raise ValueError("The model gives no probability to the window of some row of the data.")
-    if above is not None:
-        amount = checks.amount("above", above)
-        lower = lower_of(model)
-        if amount < lower * (1 - SAME):
-            raise ValueError(
-                f"above is {above:,.10g}, but the model says nothing below {lower:,.10g}."
-            )
-        rate = rate * pricer.survival(np.array([amount]))
-        pricer.report()
-    if isinstance(model, Draws):
-        return labelled(model, "yearly_rate", rate, {})
-    return rate.item()
-
-
-def _data_behind(model: Summand | Draws, data: Observations | None) -> Observations:
-    """The user's `data`, checked, or else those that the model was fitted to."""
-    if data is None:
-        fit = getattr(model, "fit", None) if isinstance(model, Draws) else model
-        return require_fit(fit, "yearly_rate, without data=,")
-    if not isinstance(data, Observations):
-        raise TypeError(f"data must be Observations, not {type(data).__name__}.")
-    return data
