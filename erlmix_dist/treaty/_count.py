@@ -84,8 +84,8 @@ def fit_count(
     Examples
     --------
     >>> count = fit_count({2019: 21, 2020: 30, 2021: 24, 2022: 19, 2023: 28, 2024: 26})
-    >>> print(round(count.mean()), count.interval(0.9))
-    25 (np.float64(15.0), np.float64(37.0))
+    >>> print(round(count.mean()), count.ppf([0.05, 0.95]))
+    25 [15. 36.]
     """
     fit = None
     if isinstance(source, Fit | Draws):

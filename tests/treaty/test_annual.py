@@ -272,10 +272,8 @@ def test_the_predictive_is_a_distribution_and_sampled_years_follow_it(boot):
     assert_allclose(predictive.sf(amounts), 1 - levels)
     assert (predictive.cdf(-1), predictive.sf(np.inf), predictive.ppf(1)) == (0, 0, np.inf)
     assert np.ndim(predictive.rvs(random_state=0)) == 0
-    for sample in (
-        predictive.rvs((20, 30), random_state=0).ravel(),
-        year.sample(600, 0).iloc[:, 1],
-    ):
+    drawn = predictive.rvs((20, 30), random_state=0)
+    for sample in (drawn.ravel(), year.sample(600, 0).iloc[:, 1].to_numpy()):
         assert stats.kstest(sample, predictive.cdf).pvalue > 0.01
         assert abs(np.corrcoef(sample[1:], sample[:-1])[0, 1]) < 0.15
 

@@ -77,5 +77,5 @@ def test_a_fit_or_its_draws_serve_as_the_model():
     )
     assert stats.kstest(of_fit, "uniform").pvalue > 0.05
     assert_allclose(of_draws, of_fit, atol=0.12)
-    with pytest.raises(TypeError, match="what treaty.annual returns"):
+    with pytest.raises(TypeError, match="annual returns"):
         treaty.experience(fit, Layer(8, 5), model=splice())
