@@ -13,17 +13,13 @@ from scipy import stats
 import erlmix_dist as ed
 from erlmix_dist import em
 from erlmix_dist._distributions.base import model_of
-from erlmix_dist._model.xi_prior import DEGREES_OF_FREEDOM, USUAL_PRIOR
-from erlmix_dist.bayes._workflow import model as models
-from erlmix_dist.bayes._workflow.pooling import Walkers
 from erlmix_dist.bayes._workflow.target import Target
+from erlmix_dist.bayes._workflow.walkers import Walkers
 
-STAGES, SCALES, THRESHOLD, SIGMA = np.array([2, 12]), np.array([1.0, 0.6]), 10.0, 3.0
-CENTRE = ed.ErlangGPD(
-    [0.5, 0.5], STAGES, SCALES, threshold=THRESHOLD, tail_prob=0.3, xi=0.4, sigma=SIGMA
-)
-XI = stats.t(DEGREES_OF_FREEDOM, *USUAL_PRIOR)
-NAMES = ("first stage", "second stage", "first share", "tail_prob", "xi", "sigma", "VaR 60%")
+STAGES = np.array([2, 12])
+SCALES = np.array([1.0, 0.6])
+CENTRE = ed.ErlangMixture([0.5, 0.5], STAGES, SCALES)
+NAMES = ("first stage", "second stage", "first share", "VaR 60%", "VaR 99%")
 
 
 def from_the_prior(rng):
@@ -31,41 +27,35 @@ def from_the_prior(rng):
     odds = stats.norm.pdf(np.log(whole / STAGES[:, None])) / whole
     stages = np.array([rng.choice(whole, p=row / row.sum()) for row in odds])
     scales = SCALES * STAGES / stages * np.exp(rng.normal(0, 0.5 / np.sqrt(STAGES)))
-    tail = {
-        "tail_prob": rng.random(),
-        "xi": XI.isf(rng.uniform(0, XI.sf(0))),
-        "sigma": SIGMA * np.exp(rng.normal(0, models.LOG_SCALE_SD)),
-    }
-    shares = rng.dirichlet([1, 1])
-    return ed.ErlangGPD.from_truncated_weights(shares, stages, scales, threshold=THRESHOLD, **tail)
+    return np.log(rng.dirichlet([1, 1])), stages, scales
 
 
 def figures(model):
-    stages, shares = model.body.stages, model.body.log_shares
-    return np.c_[stages, shares[:, 0], *model.tail[1:], model.quantile(0.6, 0.4)]
+    quantiles = model.quantile([0.6, 0.99], [0.4, 0.01])
+    return np.c_[model.body.stages, model.body.log_shares[:, 0], quantiles]
 
 
 def ranks(samples, size=12, steps=1500):
     """With shape (samples, names), from 0 to 1."""
-    template, found = em.fit_auto(CENTRE.rvs(size=500, random_state=0)), []
+    template, found = em.fit(CENTRE.rvs(size=500, random_state=0)), []
+    centre = model_of(CENTRE)
     for seed in range(samples):
         rng = np.random.default_rng(seed)
-        truth = from_the_prior(rng)
-        fit = replace(
-            template, dist=CENTRE, data=ed.Observations(truth.rvs(size=size, random_state=rng))
-        )
-        # The bound on xi would depend on the data, which no prior can, so it is put at 0.
-        target = replace(Target.build(fit, model_of(CENTRE)), largest_excess=np.array([np.inf]))
-        walkers = Walkers(target, 32, rng)
+        # Built directly, since a distribution would sort its components and so swap their labels.
+        truth = centre.build(*from_the_prior(rng), 0, np.inf)
+        levels = rng.random(size)
+        losses = truth.quantile(levels, 1 - levels)[0]
+        fit = replace(template, dist=CENTRE, data=ed.Observations(losses))
+        walkers = Walkers(Target.build(fit, centre), 32, rng)
         draws = figures(walkers.draws(1, steps, np.ones(1), None))
-        true = figures(model_of(truth))
+        true = figures(truth)
         below, tied = (draws < true).sum(axis=0), (draws == true).sum(axis=0)
         found.append((below + rng.random(len(NAMES)) * (tied + 1)) / (len(draws) + 1))
     return np.array(found)
 
 
 def calibration(options):
-    found = ranks(3 * options.samples)
+    found = ranks(10 * options.samples)
     rows = [
         {
             "figure": name,

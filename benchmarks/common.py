@@ -30,15 +30,15 @@ def arguments(description, sections, data=True):
     return parser
 
 
-def fastest(*works, repeat=5):
+def fastest(*works, repeat=5, warm=True):
     """The least time of each piece of work, taken in turns to share any slow spell."""
-    times = np.empty((repeat + 1, len(works)))
+    times = np.empty((repeat + warm, len(works)))
     for row in times:
         for i, work in enumerate(works):
             start = time.perf_counter()
             work()
             row[i] = time.perf_counter() - start
-    best = times[1:].min(axis=0)  # the first round compiles and fills caches
+    best = times[-repeat:].min(axis=0)  # a warming round compiles and fills caches
     return best if len(works) > 1 else best[0]
 
 

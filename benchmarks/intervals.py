@@ -1,10 +1,10 @@
-"""How often do 90% intervals contain the true 99% VaR and TVaR?
+"""How often do 90% intervals contain the true median, 99% VaR and 99% TVaR?
 
-The posterior draws come straight from the Metropolis sampler that `bayes.sample` pools with. With
-the stages held it targets the same posterior as NUTS, which a test checks, and it needs no
-compiling for each sample.
+PyTensor would compile a few operations afresh for every sample's priors. Spare it that with
+PYTENSOR_FLAGS=optimizer_excluding=fusion, on PyMC 5.
 """
 
+import logging
 import warnings
 
 import numpy as np
@@ -13,11 +13,8 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import erlmix_dist as ed
-from erlmix_dist import em, risk
-from erlmix_dist._results.draws import interval_of
-from erlmix_dist.bayes._workflow.pooling import pool
+from erlmix_dist import bayes, em, risk
 
-P = 0.99
 MIXTURE = ed.ErlangMixture([0.5, 0.35, 0.15], [2, 8, 20], 1.0)
 CASES = {
     "mixture": (MIXTURE, em.fit),
@@ -28,24 +25,40 @@ CASES = {
     "lognormal, splice fitted": (stats.lognorm(1.0), em.fit_splice),
     "lognormal, mixture fitted": (stats.lognorm(1.0), em.fit),
 }
-METHODS = ("fixed", "pooled", "bootstrap")
+METHODS = ("posterior", "bootstrap")
+MEASURES = ("median", "VaR", "TVaR")
 
 
-def intervals(case, seed, size, replicates, methods):
-    """For each method, the ends of the intervals: shape (method, end, measure)."""
-    warnings.simplefilter("ignore", ed.ErlmixWarning)
-    (truth, fitter), rng = CASES[case], np.random.default_rng([seed, size])
-    fit, found = fitter(truth.rvs(size=size, random_state=rng)), []
-    for method in methods:
-        stream = np.random.default_rng([seed, METHODS.index(method)])
-        if method == "bootstrap":
-            draws = em.bootstrap(fit, replicates, rng=stream, progress=False)._priceable()
-        else:
-            draws = pool(fit, (4, 500), stream, fix_stages=method == "fixed")
-        var = draws.quantile(P, 1 - P)
-        tvar = var + np.exp(draws.log_layer(var, np.inf, 1)) / (1 - P)
-        found.append(interval_of(np.hstack([var, tvar]), 0.9)[[0, 2]])
-    return found
+def short_posterior(fit, seed):
+    """One chain, which is enough for the ends of a 90% interval."""
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    options = {"draws": 500, "tune": 200, "chains": 1, "progressbar": False}
+    return bayes.sample(fit, random_seed=seed, compute_convergence_checks=False, **options)
+
+
+def figures(model):
+    found = [risk.value_at_risk(model, 0.5), risk.value_at_risk(model, 0.99)]
+    return np.array([np.ravel(each) for each in [*found, risk.tail_value_at_risk(model, 0.99)]])
+
+
+def intervals(case, seed, options):
+    """The ends of each kind of interval, with shape (end, measure)."""
+    warnings.simplefilter("ignore")
+    truth, fitter = CASES[case]
+    fit = fitter(
+        truth.rvs(size=options.size, random_state=np.random.default_rng([seed, options.size]))
+    )
+    draws = {}
+    if "posterior" in options.only:
+        posterior = short_posterior(fit, seed)
+        draws |= {"fixed": posterior.fixed, "pooled": posterior}
+    if "bootstrap" in options.only:
+        draws["bootstrap"] = em.bootstrap(fit, options.replicates, rng=seed, progress=False)
+    levels = [0.05, 0.95]
+    return {
+        name: np.quantile(figures(each), levels, axis=1, method="closest_observation")
+        for name, each in draws.items()
+    }
 
 
 def main():
@@ -57,22 +70,19 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     options = parser.parse_args()
     for case in options.cases:
-        truth = CASES[case][0]
-        var, tvar = risk.table(truth, P).to_numpy()[0]
-        settings = (options.size, options.replicates, options.only)
-        ends = np.array(
-            Parallel(options.jobs)(
-                delayed(intervals)(case, seed, *settings) for seed in range(options.samples)
-            )
-        )
-        true, rows = np.array([var, tvar]), []
-        for i, method in enumerate(options.only):
-            low, high = ends[:, i, 0], ends[:, i, 1]
+        true = figures(CASES[case][0])[:, 0]
+        work = (delayed(intervals)(case, seed, options) for seed in range(options.samples))
+        found = Parallel(options.jobs)(work)
+        rows = []
+        for method in found[0]:
+            low, high = np.array([ends[method] for ends in found]).swapaxes(0, 1)
+            held = np.mean((low <= true) & (true <= high), axis=0)
             row = {"interval": method}
-            for j, name in enumerate(("VaR", "TVaR")):
-                row[f"{name} covered"] = f"{np.mean((low <= true) & (true <= high), axis=0)[j]:.0%}"
-                row[f"{name} too low"] = f"{np.mean(high < true, axis=0)[j]:.0%}"
-                row[f"{name} median width"] = f"{np.median((high - low) / true, axis=0)[j]:.0%}"
+            row |= {
+                f"{name} held": f"{share:.0%}" for name, share in zip(MEASURES, held, strict=True)
+            }
+            row["TVaR too low"] = f"{np.mean(high < true, axis=0)[-1]:.0%}"
+            row["TVaR width"] = f"{np.median((high - low) / true, axis=0)[-1]:.0%}"
             rows.append(row)
         show(f"{case}: {options.samples} samples of {options.size}", rows)
 

@@ -1,6 +1,7 @@
 """`fit_regression`: it chooses the tail as `fit_auto` does, fits the rest, and checks it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from erlmix_dist._data.observations import Losses, as_observations, merged_rows
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.xi_prior import XiPenalty, XiPrior, checked_xi_penalty, prior_of
 from erlmix_dist._regression.coarse import coarsened, untied
+from erlmix_dist._regression.credibility import PooledFactor, checked_columns
 from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.estimates import errors_of, predictor_at
 from erlmix_dist._regression.experience import warn_of_misfit
@@ -50,6 +52,7 @@ def fit_regression(
     *,
     offset: ArrayLike | str | None = None,
     spread: SpreadOption = "auto",
+    credibility: str | Sequence[str] = (),
     xi_penalty: XiPenalty = True,
 ) -> Regression:
     """Fit loss = exp(x'b + offset) Z, under each row's own truncation and censoring.
@@ -71,6 +74,9 @@ def fit_regression(
         covariates, for new rows too.
     spread : "auto", True or False
         Whether the terms may change the shape too. With "auto" they do if the data show it.
+    credibility : str or list of str
+        Columns whose levels are pulled together, by as much as the data support. A level may then
+        have few losses, or be new when it is predicted. A column that the formula lacks is added.
     xi_penalty : bool or (centre, sd)
         As for `fit_auto`.
 
@@ -92,7 +98,7 @@ def fit_regression(
     spread = _checked_spread(spread)
     data = as_observations(data)
     with overheard() as heard:
-        design = Design.learn(formula, covariates, offset)
+        design = Design.learn(formula, covariates, offset, checked_columns(credibility))
         numbers = None if isinstance(offset, str) else offset
         rows = Rows.of(data, design, covariates, numbers, choose_mass_amounts(data, "auto"))
         check_identified(merged_rows(data))
@@ -199,11 +205,20 @@ def _origin(
     if predictor.spread is not None:
         tilts = rows.matrix @ predictor.spread.tilts[0]
         settings["tilts"] = (tuple(tilts.min(axis=0)), tuple(tilts.max(axis=0)))
+    if rows.design.pooled:
+        settings["level_counts"] = tuple(
+            _level_counts(rows, factor) for factor in rows.design.pooled
+        )
     origin = Provenance(FIT_REGRESSION, settings, reach.horizon, reach.open_ended, merged.cap)
     notes = [*rows.data.notes, *notes_on_masses(merged, predictor.shapes)]
     notes += _notes_on_shape(shape, origin.xi_prior)
     notes += _notes_on_terms(predictor, rows)
     return replace(origin, notes=(*notes, *unidentified.reasons))
+
+
+def _level_counts(rows: Rows, factor: PooledFactor) -> tuple[float, ...]:
+    values = rows.frame[factor.column].to_numpy(object)
+    return tuple(float(rows.data.counts @ (values == level)) for level in factor.levels)
 
 
 def _notes_on_shape(shape: LossModel, prior: XiPrior | None) -> list[str]:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from erlmix_dist._regression.credibility import PooledFactor, factor_of, with_factors
 from erlmix_dist._regression.expression import Evaluator, Expression
 from erlmix_dist._regression.formula import Formula, refuse_lost_arithmetic
 from erlmix_dist._regression.frames import (
@@ -40,10 +41,12 @@ class Design:
     levels: Mapping[str, tuple[Any, ...]]  # of each categorical factor
     transforms: Mapping[str, Any]  # such as a spline's knots
     version_1: bool = False  # see Evaluator
+    pooled: tuple[PooledFactor, ...] = ()
 
     @classmethod
-    def learn(cls, text: str, covariates: Any, offset: Any) -> Design:
-        """From its first rows."""
+    def learn(cls, text: str, covariates: Any, offset: Any, pooled: Sequence[str] = ()) -> Design:
+        """From its first rows. `pooled` are the columns that have credibility."""
+        text = with_factors(text, pooled)
         formula = Formula.parse(text)
         refuse_lost_arithmetic(text)
         offset_kind = offset if isinstance(offset, str) else offset is not None
@@ -71,7 +74,18 @@ class Design:
             for factor, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
-        return cls(text, offset_kind, tuple(spec.column_names), text_columns, levels, transforms)
+        design = cls(text, offset_kind, tuple(spec.column_names), text_columns, levels, transforms)
+        return replace(design, pooled=tuple(design._pooled(column, frame) for column in pooled))
+
+    def _pooled(self, column: str, frame: pd.DataFrame) -> PooledFactor:
+        """Its contrasts come from one row at every level, so they hold for any coding."""
+        levels = self.levels[factor_of(column, self._parsed, list(self.levels))]
+        if len(levels) < 2:
+            raise ValueError(f"credibility needs several levels, but {column!r} has only one.")
+        at_each_level = frame.iloc[np.zeros(len(levels), int)].assign(**{column: list(levels)})
+        matrix = self.matrix(self.frame(at_each_level))
+        changes = matrix - matrix[0]  # exactly 0 for the other terms
+        return PooledFactor(column, levels, contrasts=changes - changes.mean(axis=0))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Design, tuple(getattr(self, field.name) for field in fields(self))
@@ -85,7 +99,7 @@ class Design:
         return columns_used(self.formula, self.offset)
 
     def frame(self, covariates: Any) -> pd.DataFrame:
-        """The columns that it uses, with no level that the first rows lacked."""
+        """The columns that it uses. Only a pooled factor may have a level that is new."""
         frame = frame_of(covariates, self.columns())
         for name in frame:
             if name not in self.text_columns and frame[name].dtype == "category":
@@ -94,10 +108,20 @@ class Design:
         for factor, levels in self.levels.items():
             if (name := self._parsed.factors[factor].bare_column) is not None:
                 known.setdefault(name, levels)
+        without_new = self._without_new_levels(frame)
         for name, levels in known.items():
-            _refuse_unseen(name, frame[name], levels)
+            _refuse_unseen(name, without_new[name], levels)
         for name, levels in self.text_columns.items():
-            frame[name] = pd.Categorical(frame[name].astype(object), levels)
+            values = frame[name].astype(object)
+            frame[name] = pd.Categorical(values, [*levels, *values[~values.isin(levels)].unique()])
+        return frame
+
+    def _without_new_levels(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With a pooled factor's first level in place of any that is new."""
+        for factor in self.pooled:
+            if (is_new := factor.is_new(frame)).any():
+                values = frame[factor.column].astype(object).mask(is_new, factor.levels[0])
+                frame = frame.assign(**{factor.column: values.astype("category")})
         return frame
 
     def _values(self, formula: Formula, frame: pd.DataFrame) -> tuple[Floats, Any]:
@@ -113,9 +137,11 @@ class Design:
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         """With shape (rows, names), from what `frame` returns."""
-        values, spec = self._values(self._parsed, frame)
+        values, spec = self._values(self._parsed, self._without_new_levels(frame))
         if tuple(spec.column_names) != self.names:
             raise ValueError(f"The formula now gives {spec.column_names}, not {self.names}.")
+        for factor in self.pooled:  # a new level is at the mean of the known ones
+            values = values - np.outer(factor.is_new(frame), factor.contrasts[0])
         return values
 
     def offsets(self, frame: pd.DataFrame, given: Any) -> Floats:

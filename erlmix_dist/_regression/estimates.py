@@ -51,7 +51,17 @@ def _by_scale_alone(solution: Solution, points: Floats, origin: Provenance) -> P
     coefficients = scale[..., 0] + intercepts
     spread = Spread(shape.grid, log_weights, tilts, -intercepts) if likelihood.tilts else None
     mass_effects = on_masses @ rows.mass_features if likelihood.masses_vary else None
-    return Predictor(rows.design, coefficients, shapes, rows.window, origin, spread, mass_effects)
+    level_sds = [ridge.strength**-0.5 for ridge in solution.level_ridges.values()]
+    return Predictor(
+        rows.design,
+        coefficients,
+        shapes,
+        rows.window,
+        origin,
+        spread,
+        mass_effects,
+        level_sds=np.array([level_sds]) if level_sds else None,
+    )
 
 
 def predictor_at(

@@ -21,6 +21,8 @@ SpreadOption = bool | Literal["auto"]
 # Each ridge's first strength, and its least and its most.
 _SMOOTHING = (10.0, 0.3, 1e5)
 _EFFECTS = (1.0, 0.01, 1e5)
+_LEVELS = (10.0, 0.1, 1e4)
+_LEVELS_OF = "levels of "  # and a column: the name of a pooled factor's ridge
 
 _TUNINGS = 12
 _RETREATS = 3  # tries at new strengths, each half as far from the old ones as the last
@@ -62,6 +64,12 @@ class Solution:
     @property
     def scale_slopes(self) -> Floats:
         return self.likelihood.split(self.point).slopes[0]
+
+    @property
+    def level_ridges(self) -> Ridges:
+        """Those of the factors that have credibility, in their order."""
+        ridges = self.objective.ridges
+        return {name: ridge for name, ridge in ridges.items() if name.startswith(_LEVELS_OF)}
 
     @property
     def parameters(self) -> float:
@@ -179,6 +187,11 @@ def _ridges(likelihood: Likelihood, like: Ridges) -> Ridges:
         rank = int(np.linalg.matrix_rank(roughness))
         ridges["smoothing"] = Ridge(vector, roughness, rank, *_SMOOTHING)
     size = likelihood.rows.basis.size
+    for factor in likelihood.rows.design.pooled:
+        effects = factor.contrasts @ likelihood.rows.basis.to_coefficients
+        matrix = effects.T @ effects
+        ridge = Ridge(slice(size), matrix, len(effects) - 1, *_LEVELS, avoids_zero=True)
+        ridges[_LEVELS_OF + factor.column] = ridge
     first_for_masses = 1 + likelihood.tilts
     channels = {"tilts": (1, first_for_masses), "masses": (first_for_masses, likelihood.channels)}
     for name, (first, last) in channels.items():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from erlmix_dist._regression.credibility import spelling
 from erlmix_dist._support import checks
 from erlmix_dist._support.dates import years_in_text, years_of
 from erlmix_dist._support.warnings import ErlmixWarning, warn
@@ -87,7 +88,7 @@ def warn_of_lookalikes(text_columns: Mapping[str, Iterable[Any]]) -> None:
     for name, levels in text_columns.items():
         first_spellings: dict[str, Any] = {}
         for level in levels:
-            first = first_spellings.setdefault(" ".join(str(level).casefold().split()), level)
+            first = first_spellings.setdefault(spelling(level), level)
             if first != level:
                 warn(
                     f"The column {name!r} has both {first!r} and {level!r}, which are fitted as "

@@ -76,7 +76,7 @@ def unidentified_terms(solution: Solution, predictor: Predictor) -> Unidentified
     in_tail = _ParetoRows.of(rows, has_threshold).logliks(-np.log(tail.xi[0]))
     gains[has_threshold] = rows.counts[has_threshold] * (logliks[has_threshold] - in_tail)
     reasons = []
-    for words, level_of_row in rows.levels():
+    for words, level_of_row in rows.levels(pooled=False):
         for level in np.flatnonzero(np.bincount(level_of_row, gains) < _DROP_AT_95):
             terms |= _terms_that_move(rows, level_of_row == level)
             reasons.append(_reason(f"Above their thresholds, the losses with {words[level]}"))

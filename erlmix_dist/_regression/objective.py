@@ -116,7 +116,11 @@ class Objective:
     def covariances(self, at: Expansion, scale_step: float) -> tuple[Floats, Floats]:
         """The inverse curvature, and the sandwich estimate, which holds if the model is wrong."""
         penalties = self.penalty_curvature(at.point)
-        observed = self.likelihood.observed_information(at, scale_step) + penalties
+        information = self.likelihood.observed_information(at, scale_step)
+        if self.likelihood.rows.design.pooled and np.isfinite(information).all():
+            scale = slice(self.likelihood.rows.basis.size)
+            information[scale, scale] = _at_most_typical(information[scale, scale])
+        observed = information + penalties
         if not np.isfinite(observed).all():
             observed = self.curvature(at)
         ratios, axes = eigh(observed, at.outer + penalties)
@@ -162,6 +166,15 @@ class Objective:
             if value - search.best[0] < 2 * tolerance:
                 return Maximum(at, converged=True)
         return Maximum(at, converged=False)
+
+
+def _at_most_typical(information: Floats) -> Floats:
+    """With no direction above the median one. On the basis, every direction should be alike.
+
+    Two losses that happen to lie where the density bends would otherwise count as four or five.
+    """
+    sizes, axes = np.linalg.eigh(information)
+    return (axes * np.minimum(sizes, np.median(sizes))) @ axes.T
 
 
 def inverse_root(curvature: Floats) -> Floats:

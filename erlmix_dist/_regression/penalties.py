@@ -29,6 +29,9 @@ class Ridge:
     strength: float
     least: float
     most: float
+    # Whether the prior's standard deviation has itself a prior in proportion to it (Chung et al.
+    # 2013). Its estimate is then never 0, at which every interval would close up.
+    avoids_zero: bool = False
 
 
 Ridges = Mapping[str, Ridge]
@@ -44,7 +47,9 @@ def precision_of(ridges: Ridges, size: int) -> Floats:
 
 def log_prior_scale(ridges: Ridges) -> float:
     """The log determinant of their precision, up to a constant."""
-    return sum(ridge.rank * math.log(ridge.strength) for ridge in ridges.values())
+    return sum(
+        (ridge.rank - ridge.avoids_zero) * math.log(ridge.strength) for ridge in ridges.values()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +86,8 @@ def _updated(ridge: Ridge, mean: Floats, covariance: Floats) -> Ridge:
     where = ridge.where
     freedom = ridge.rank - ridge.strength * np.sum(covariance[where, where] * ridge.matrix)
     squares = float(mean[where] @ ridge.matrix @ mean[where])
+    if ridge.avoids_zero:
+        squares += 1 / ridge.strength
     strength = freedom / squares if freedom > 0 and squares > 0 else ridge.most
     return replace(ridge, strength=float(np.clip(strength, ridge.least, ridge.most)))
 

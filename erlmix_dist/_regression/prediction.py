@@ -48,6 +48,11 @@ class Prediction(Draws):
         centre = self._centre[row] if isinstance(self._centre, Prediction) else self._centre
         return Prediction(model, labels, self._origin, self._horizons[[row]], centre).simplest()
 
+    def sel(self, **label: object) -> Prediction | ErlangFamily:
+        """The row with this label in the index of the covariates: `prediction.sel(row="north")`."""
+        _, position = self._row_position(label)
+        return self[position]
+
     def simplest(self) -> Prediction | ErlangFamily:
         """An ordinary distribution if there is one row and no draws, and otherwise itself."""
         if self._labels:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from erlmix_dist._data.logliks import rowwise_loglik
 from erlmix_dist._data.observations import Observations, restore, with_years
@@ -60,6 +61,7 @@ class Predictor:
     origin: Provenance  # whose horizon is in the unit of Z
     spread: Spread | None = None
     mass_effects: Floats | None = None  # on the log odds, with shape (draws, terms, masses)
+    level_sds: Floats | None = None  # of the pooled factors, with shape (draws or 1, factors)
 
     def log_scales(self, rows: Rows) -> Floats:
         """x'b + offset, under the first draw."""
@@ -127,10 +129,27 @@ class Predictor:
         log_scales = matrix @ self.coefficients.mean(axis=0) + offsets
         self._warn_of_window(low, high)
         self._warn_of_covariates(matrix, log_scales)
+        if labels and self.level_sds is not None:
+            offsets = offsets + self._new_level_effects(frame, self.level_sds)
         model = self.models(matrix, offsets, low, high)
         if len(frame) > 1:
             labels = {**labels, "row": frame.index.to_flat_index().to_numpy()}
         return Prediction(model, labels, self.origin, self.origin.horizon * np.exp(log_scales))
+
+    def _new_level_effects(self, frame: pd.DataFrame, level_sds: Floats) -> Floats:
+        """A draw from the population for each unseen level, with shape (draws, rows)."""
+        effects = np.zeros((len(self.coefficients), len(frame)))
+        for number, factor in enumerate(self.design.pooled):
+            is_new = factor.is_new(frame)
+            level_of_row, new_levels = pd.factorize(frame[factor.column][is_new].astype(str))
+            # The known levels' mean misses the population's too.
+            sds = level_sds[:, number] * np.sqrt(1 + 1 / len(factor.levels))
+            for position, level in enumerate(new_levels):
+                # Seeded by its name, so that a level has the same draws in every call.
+                rng = np.random.default_rng([number, *level.encode(errors="replace")])
+                rows = np.flatnonzero(is_new)[level_of_row == position]
+                effects[:, rows] += (sds * rng.standard_normal(len(effects)))[:, None]
+        return effects
 
     def _warn_of_window(self, low: Floats | None, high: Floats | None) -> None:
         lowest, highest = self.window

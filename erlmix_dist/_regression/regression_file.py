@@ -9,6 +9,7 @@ import numpy as np
 
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
+from erlmix_dist._regression.credibility import PooledFactor
 from erlmix_dist._regression.design import Design
 from erlmix_dist._regression.mixtures import Grid
 from erlmix_dist._regression.predictor import Predictor, Spread
@@ -42,7 +43,8 @@ def _unpacked(value: Any) -> Any:
 def _design_text(design: Design) -> str:
     """It is text of its own, so that a level called "inf" or "nan" stays text."""
     described = {field.name: getattr(design, field.name) for field in fields(design)}
-    return json.dumps(described | {"transforms": _packed(design.transforms)})
+    pooled = [factor._replace(contrasts=factor.contrasts.tolist()) for factor in design.pooled]
+    return json.dumps(described | {"transforms": _packed(design.transforms), "pooled": pooled})
 
 
 def _read_design(text: str) -> Design:
@@ -55,6 +57,10 @@ def _read_design(text: str) -> Design:
         levels={name: tuple(levels) for name, levels in saved["levels"].items()},
         transforms=_unpacked(saved["transforms"]),
         version_1=saved.get("version_1", True),
+        pooled=tuple(
+            PooledFactor(column, tuple(levels), np.array(contrasts))
+            for column, levels, contrasts in saved.get("pooled", ())
+        ),
     )
     design.columns()  # which refuses a formula that is more than arithmetic
     return design
@@ -100,6 +106,7 @@ def dumps(predictor: Predictor, statistics: dict[str, Any]) -> str:
         "coefficients": predictor.coefficients[0],
         "spread": predictor.spread and _described_spread(predictor.spread),
         "mass_effects": predictor.mass_effects,
+        "level_sds": predictor.level_sds,
         "window": predictor.window,
         "provenance": predictor.origin.saved(),
     }
@@ -114,6 +121,7 @@ def loads(text: str | bytes, name: str, build: Callable[[Predictor, Any], T]) ->
     def read(shape: ErlangFamily, content: Any) -> T:
         spread = content.get("spread")
         mass_effects = content.get("mass_effects")
+        level_sds = content.get("level_sds")
         predictor = Predictor(
             design=_read_design(content["design"]),
             coefficients=np.array([content["coefficients"]]),
@@ -122,6 +130,7 @@ def loads(text: str | bytes, name: str, build: Callable[[Predictor, Any], T]) ->
             origin=Provenance.from_saved(content["provenance"], FIT_REGRESSION),
             spread=spread and _read_spread(spread),
             mass_effects=mass_effects and np.array(mass_effects),
+            level_sds=level_sds and np.array(level_sds),
         )
         return build(predictor, content)
 

@@ -21,6 +21,7 @@ from erlmix_dist._data.observations import (
 )
 from erlmix_dist._distributions.erlang import ErlangFamily, distribution_of
 from erlmix_dist._regression import regression_file
+from erlmix_dist._regression.credibility import level_table
 from erlmix_dist._regression.estimates import predictor_at
 from erlmix_dist._regression.fitting import Options, Solution, solve
 from erlmix_dist._regression.prediction import Prediction
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Covariates = Any  # a pandas or polars DataFrame, or a dict of columns
+_USUAL_INTERVAL = 0.95
 _MOST_IN_TAIL = 0.25  # the share of the rows, when a version 1 file is fitted again
 
 
@@ -71,7 +73,7 @@ class Regression:
 
     @property
     def formula(self) -> str:
-        """As it was given."""
+        """As it was given, and with a term for any factor of `credibility` that it lacked."""
         return self._predictor.design.formula
 
     @property
@@ -119,6 +121,27 @@ class Regression:
         half = se * stats.norm.ppf((1 + checks.probability("interval", interval)) / 2)
         ends = np.array([estimate - half, estimate + half])
         return _table(self._predictor.design.names, estimate, se, ends)
+
+    @property
+    def credibility(self) -> pd.DataFrame:
+        """A row for each level of each factor that has credibility. It is empty if none has.
+
+        `losses` is the level's count, and `credibility` the weight that they get, from 0 to 1. Its
+        `relativity` is to the typical level, with the `lower` and `upper` ends of a 95% interval.
+        `spread` is the standard deviation of the log relativities in the factor's population.
+        """
+        predictor = self._predictor
+        if predictor.level_sds is None:
+            return pd.DataFrame()
+        coefficients = predictor.coefficients[0]
+        counts = predictor.origin.settings["level_counts"]
+        tables = {}
+        for number, factor in enumerate(predictor.design.pooled):
+            sd = predictor.level_sds[0, number]
+            table = level_table(factor, sd, coefficients, self._covariance, _USUAL_INTERVAL)
+            table.insert(0, "losses", np.array(counts[number], int))
+            tables[factor.column] = table
+        return pd.concat(tables, names=["factor"])
 
     @property
     def residuals(self) -> Observations:
@@ -208,6 +231,11 @@ class RegressionDraws(DrawSet):
         labels = self._coords()
         values = draws.coefficients.reshape(*map(len, labels.values()), -1).copy()
         found = parameters_of(draws.shapes, labels).assign(coefficients=((*labels, "term"), values))
+        if draws.level_sds is not None:
+            factors = [factor.column for factor in draws.design.pooled]
+            sds = np.broadcast_to(draws.level_sds, (len(draws.coefficients), len(factors)))
+            found["spread"] = ((*labels, "factor"), sds.reshape(*values.shape[:-1], -1).copy())
+            found = found.assign_coords(factor=factors)
         return found.assign_coords(term=list(draws.design.names))
 
     @property

@@ -89,7 +89,11 @@ class Rows:
     @cached_property
     def basis(self) -> Basis:
         """From the `continuous` rows. Collinear terms are refused."""
-        return Basis.of(self.matrix, self.counts * self.continuous, self.design.names)
+        weights = self.counts * self.continuous
+        for factor in self.design.pooled:  # a level needs no such rows if it can borrow
+            level_of_row, _ = pd.factorize(self.frame[factor.column])
+            weights = weights + (np.bincount(level_of_row, weights) == 0)[level_of_row]
+        return Basis.of(self.matrix, weights, self.design.names)
 
     def log_scales(self, slopes: Floats) -> Floats:
         """For these slopes on the basis."""
@@ -165,9 +169,15 @@ class Rows:
         centred = columns - leverages @ columns / leverages.sum()
         return centred.T @ (centred * leverages[:, None])
 
-    def levels(self) -> Iterator[tuple[list[str], Ints]]:
-        """For each factor or crossing of factors: each level in words, and each row's level."""
+    def levels(self, *, pooled: bool = True) -> Iterator[tuple[list[str], Ints]]:
+        """For each factor or crossing of factors: each level in words, and each row's level.
+
+        Without `pooled`, the factors that have credibility are left out.
+        """
+        left_out = [] if pooled else [[factor.column] for factor in self.design.pooled]
         for names in self.design.cells(self.frame):
+            if names in left_out:
+                continue
             grouped = self.frame.groupby(names, sort=False, observed=True).ngroup().to_numpy()
             first_rows = np.unique(grouped, return_index=True)[1]
             records = self.frame[names].iloc[first_rows].to_dict("records")
@@ -210,13 +220,14 @@ class Rows:
             "is censored": self.continuous & (is_exact | (data.right < data.upper)),
             "is left-censored": self.continuous & (is_exact | (data.left > data.lower)),
         }
-        for words, level_of_row in self.levels():
+        for words, level_of_row in self.levels(pooled=False):
             for problem, is_telling in needed.items():
                 telling = np.bincount(level_of_row, is_telling)
                 if not telling.all():
                     raise ValueError(
                         f"Every loss with {words[telling.argmin()]} {problem}, so the data cannot "
-                        "tell that level's scale. Merge it with another."
+                        "tell that level's scale. Merge it with another, or give the factor "
+                        "credibility."
                     )
 
     def refuse_heap_on_upper(self) -> None:

@@ -1,5 +1,6 @@
 """A regression as text and as HTML."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -51,9 +52,32 @@ def odds_table(predictor: Predictor, errors: Floats | None) -> pd.DataFrame | No
     return table.drop(index="Intercept", errors="ignore")
 
 
+def _unpooled_terms(regression: Any, predictor: Predictor) -> pd.DataFrame:
+    """The coefficients, less those of pooled factors, whose levels have tables of their own."""
+    table = regression.coefficients
+    is_pooled = np.zeros(len(table), bool)
+    for factor in predictor.design.pooled:
+        is_pooled |= factor.contrasts.any(axis=0)
+    return table if is_pooled.all() else table[~is_pooled]
+
+
+def _level_tables(regression: Any, predictor: Predictor) -> dict[str, pd.DataFrame]:
+    """Each pooled factor's levels, by the table's title."""
+    tables = {}
+    for factor in predictor.design.pooled:
+        table = regression.credibility.loc[factor.column]
+        title = (
+            f"Credibility of {factor.column}, whose levels' log scales have a spread of "
+            f"{table.spread.iloc[0]:.3g}. Relativities are to the typical level, but the "
+            "intercept is the reference level's"
+        )
+        tables[title] = table.drop(columns="spread").rename_axis(factor.column)
+    return tables
+
+
 def summarise(regression: Any, predictor: Predictor, rows: str, odds: pd.DataFrame | None) -> str:
     """`rows` describes its data."""
-    table = regression.coefficients
+    table = _unpooled_terms(regression, predictor)
     width = max(map(len, table.index))
     head = " " * width + "".join(f"{title:>{_COLUMN}}" for title in _TITLES)
     rule = "=" * len(head)
@@ -72,6 +96,12 @@ def summarise(regression: Any, predictor: Predictor, rows: str, odds: pd.DataFra
         cells += [f"{value:#.4g}" for value in relativities]
         lines.append(f"{name:<{width}}" + "".join(f"{cell:>{_COLUMN}}" for cell in cells))
     lines.append(rule)
+    for title, levels in _level_tables(regression, predictor).items():
+        lines += [
+            textwrap.fill(f"{title}:", len(rule)),
+            levels.to_string(float_format="{:.3f}".format),
+            rule,
+        ]
     lines += [f"{name}: {fact}" for name, fact in _masses(regression, predictor).items()]
     if odds is not None:
         lines += [f"{_ODDS_TITLE}:", odds.to_string()]
@@ -87,8 +117,10 @@ def regression_view(
     parts: list[Any] = [
         html.Heading(f"{_TITLE}, with 95% intervals"),
         html.Facts(facts | criteria_of(regression)),
-        html.table_of(regression.coefficients.rename(columns=ends)),
+        html.table_of(_unpooled_terms(regression, predictor).rename(columns=ends)),
     ]
+    for title, levels in _level_tables(regression, predictor).items():
+        parts += [html.Heading(title), html.table_of(levels.rename(columns=ends))]
     if odds is not None:
         parts += [html.Heading(_ODDS_TITLE), html.table_of(odds.rename_axis("term"))]
     return html.view([*parts, html.Bullets(predictor.origin.notes)])

@@ -18,6 +18,8 @@ from erlmix_dist._support.types import Flags, Floats
 if TYPE_CHECKING:
     import xarray as xr
 
+_LABELS_SHOWN = 10
+
 
 class DrawSet(ABC):
     """Any bootstrap or posterior: draws with labels, and perhaps a point estimate beside them."""
@@ -51,9 +53,27 @@ class Draws(DrawSet):
 
     def _require_one_row(self, purpose: str) -> None:
         if rows := rows_in(self):
+            dim, labels = rows
             raise ValueError(
-                f"{purpose} is for one row, but there are {len(rows[1]):,}. Choose one."
+                f"{purpose} is for one row, but there are {len(labels):,}. "
+                f"Choose one, as with .sel({dim}={labels[:1].tolist()[0]!r})."
             )
+
+    def _row_position(self, label: Mapping[str, object]) -> tuple[str, int]:
+        """The dimension of the rows, and the position on it of the one that `sel` was given."""
+        rows = rows_in(self)
+        if rows is None:
+            raise ValueError("These draws have one row already.")
+        dim, labels = rows
+        if list(label) != [dim]:
+            raise TypeError(f"sel takes one label, as {dim}=..., but was given {list(label)}.")
+        positions = [i for i, each in enumerate(labels) if np.all(each == label[dim])]
+        if len(positions) != 1:
+            raise KeyError(
+                f"{len(positions)} rows have {dim}={label[dim]!r}. "
+                f"The first labels are {labels[:_LABELS_SHOWN].tolist()}."
+            )
+        return dim, positions[0]
 
     @cached_property
     def parameters(self) -> xr.Dataset:

@@ -14,6 +14,8 @@ _PURPOSES = {
     "erlmix_dist._kernels.linear": "totals of losses",
     "erlmix_dist._totals": "totals of losses",
     "erlmix_dist._kernels.terms": "PyMC models",
+    "erlmix_dist._kernels.nodes": "posteriors",
+    "erlmix_dist._kernels.curvature": "second derivatives in PyMC",
     "erlmix_dist.bayes": "PyMC models",
 }
 _USUAL_PURPOSE = "probabilities and risk measures"

@@ -1,6 +1,5 @@
 """A progress bar that stays out of logs and pipes."""
 
-import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeVar
@@ -25,16 +24,17 @@ def track(items: Iterable[T], total: int, label: str, show: bool) -> Iterable[T]
     return progress.track(items, label, total=total, console=console, transient=True)
 
 
-def working(label: str) -> AbstractContextManager[object]:
-    """A spinner on standard error, if that is a terminal.
+def working(label: str, *, show: bool = True) -> AbstractContextManager[object]:
+    """A spinner on standard error, if `show` and that is a terminal or a notebook.
 
     Returns
     -------
     context manager
         The spinner turns while it is open.
     """
-    if not sys.stderr.isatty():
-        return nullcontext()
     from rich.console import Console
 
-    return Console(stderr=True).status(label)
+    console = Console(stderr=True)
+    if not (show and (console.is_terminal or console.is_jupyter)):
+        return nullcontext()
+    return console.status(label)

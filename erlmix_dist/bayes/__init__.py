@@ -6,6 +6,7 @@ from erlmix_dist.bayes._workflow.model import model
 from erlmix_dist.bayes._workflow.posterior import Posterior
 from erlmix_dist.bayes._workflow.regression import RegressionPosterior
 from erlmix_dist.bayes._workflow.sampling import sample
+from erlmix_dist.bayes._workflow.severity import severity
 
 __all__ = [
     "ErlangGPD",
@@ -16,4 +17,5 @@ __all__ = [
     "model",
     "observe",
     "sample",
+    "severity",
 ]

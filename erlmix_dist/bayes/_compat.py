@@ -14,6 +14,7 @@ import xarray as xr
 from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
 
 PYMC_5 = pm.__version__.startswith("5.")
 _OLD_ARVIZ = az.__version__.startswith("0.")
@@ -28,6 +29,12 @@ Groups: TypeAlias = dict[str, xr.Dataset]  # an `InferenceData`, taken apart
 Start: TypeAlias = dict[str, np.ndarray]  # a value for each free variable, by name
 Options: TypeAlias = dict[str, Any]  # the keywords of `pm.sample`
 _Tensors: TypeAlias = Sequence[pt.TensorVariable]
+
+# The Ops that `vector[indices]` may give.
+INDEXING_BY_ARRAY = (
+    subtensor.AdvancedSubtensor,
+    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
+)
 
 # Giving any of these to `pm.sample` means that PyMC's NUTS is kept.
 _OPTIONS_AGAINST_NUTPIE = {"step", "init", "trace", "callback", "backend", "compile_kwargs"}
@@ -119,8 +126,17 @@ def sample_from(model: pm.Model, start: Start, options: Options) -> InferenceDat
     elif PYMC_5:
         return _nutpie_directly(model, start, options)
     else:
-        options["compile_kwargs"] = {"jitter_rvs": set(), **options.get("compile_kwargs", {})}
+        options["compile_kwargs"] = {
+            "jitter_rvs": _unstarted(model, start),
+            **options.get("compile_kwargs", {}),
+        }
     return pm.sample(model=model, initvals=start, nuts_sampler=sampler or "pymc", **options)
+
+
+def _unstarted(model: pm.Model, start: Start | Sequence[Start]) -> set[Variable]:
+    """The variables that the user added. nutpie refuses to start one exactly on its mode."""
+    given = start if isinstance(start, dict) else start[0]
+    return {rv for rv in model.free_RVs if rv.name not in given and rv not in given}
 
 
 def _may_use_nutpie(model: pm.Model, start: Start | Sequence[Start], options: Options) -> bool:
@@ -152,7 +168,10 @@ def _nutpie_directly(model: pm.Model, start: Start, options: Options) -> Inferen
         **(options.pop("nuts_sampler_kwargs", None) or {}),
     }
     compiled = nutpie.compile_pymc_model(
-        model, initial_points=start, jitter_rvs=set(), var_names=options.pop("var_names", None)
+        model,
+        initial_points=start,
+        jitter_rvs=_unstarted(model, start),
+        var_names=options.pop("var_names", None),
     )
     idata = nutpie.sample(compiled, **{"tune": _TUNING_STEPS, **settings, **options})
     # nutpie also returns the variables on their unconstrained scales, which PyMC leaves out.

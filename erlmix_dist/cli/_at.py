@@ -35,7 +35,7 @@ def row_to_price(regression: Regression, at: Pairs) -> dict[str, object]:
     row: dict[str, object] = {}
     for name, text in at:
         if name in design.text_columns:
-            # An unknown level stays as it is, for `predict` to refuse.
+            # An unknown level stays as it is, for `predict` to refuse or to pool.
             matching = (level for level in design.text_columns[name] if str(level) == text)
             row[name] = next(matching, text)
         else:

@@ -42,8 +42,8 @@ def _check_model(options: Namespace) -> None:
         raise ValueError("--xi-penalty and --no-xi-penalty go with --auto or --formula.")
     if (options.offset or options.at) and not is_regression:
         raise ValueError("--offset and --at go with --formula.")
-    if options.spread != "auto" and not is_regression:
-        raise ValueError("--spread goes with --formula.")
+    if (options.spread != "auto" or options.credibility) and not is_regression:
+        raise ValueError("--spread and --credibility each go with --formula, which may be 1.")
     masses = options.point_masses or []
     if masses != ["auto"] and any(isinstance(amount, str) for amount in masses):
         raise ValueError("--point-masses takes amounts, or auto.")

@@ -43,9 +43,10 @@ def fit_automatically(options: Namespace) -> Fit:
 
 
 def _fit_regression(options: Namespace) -> Regression:
+    from erlmix_dist._regression.credibility import with_factors
     from erlmix_dist._regression.design import columns_used
 
-    columns = columns_used(options.formula, options.offset)
+    columns = columns_used(with_factors(options.formula, options.credibility), options.offset)
     if options.at:
         check_names(options.at, columns)
     data = _read(options, covariates=columns)
@@ -57,6 +58,7 @@ def _fit_regression(options: Namespace) -> Regression:
             options.formula,
             offset=options.offset,
             spread=_SPREAD[options.spread],
+            credibility=options.credibility,
             xi_penalty=options.xi_penalty,
         )
     except RowError as error:

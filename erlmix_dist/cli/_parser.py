@@ -142,7 +142,18 @@ def _add_models(fit: argparse.ArgumentParser) -> None:
         metavar="X",
         help="amounts with a probability of their own, or auto",
     )
+    _add_regression(model)
+
+
+def _add_regression(model: _ArgumentGroup) -> None:
     model.add_argument("--formula", help="a regression on columns, like 'year + C(region)'")
+    model.add_argument(
+        "--credibility",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="for --formula: pull this column's levels together; repeat it for more",
+    )
     model.add_argument(
         "--spread",
         choices=("auto", "yes", "no"),

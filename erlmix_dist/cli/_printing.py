@@ -57,6 +57,8 @@ def as_json(fit: Fit | Regression | None, tables: Tables) -> str:
         attributes = {name: getattr(fit, name) for name in _REGRESSION_ATTRIBUTES}
         document["fit"] = attributes | _parameters(fit.shape, fit.atoms)
         tables = {"coefficients": fit.coefficients} | tables
+        if not fit.credibility.empty:
+            tables["credibility"] = fit.credibility
     if fit is not None and fit.data is not None and fit.data.notes:
         document["notes"] = fit.data.notes
     for name, table in tables.items():

@@ -12,6 +12,7 @@ from erlmix_dist._totals.sums import compound
 
 _MANY_ROWS = 6000  # enough to reach the kernels that only large data use
 _FEW_ROWS = 300
+_FEW_DRAWS = 10
 _POLICY_LIMIT = 15  # in the tail, so that some of the tail's losses are censored
 
 
@@ -52,12 +53,13 @@ def _warm_fitters(losses: Floats) -> None:
 
 
 def _warm_pymc(mixture: ErlangMixture) -> None:
-    """A gradient and a random draw. PyTensor still compiles each new model's graph."""
+    """Derivatives, a posterior and a draw. PyTensor still compiles each new model's graph."""
     import pymc as pm
 
     from erlmix_dist import bayes
 
     fit = em.fit(mixture.rvs(size=100, random_state=0), order=2)
     model = bayes.model(fit)
-    model.compile_dlogp()(model.initial_point())
+    model.compile_d2logp()(model.initial_point())
+    bayes.sample(fit, draws=_FEW_DRAWS, tune=_FEW_DRAWS, chains=1, quiet=True)
     pm.draw(bayes.ErlangMixture.dist([1], [3], 1.0))

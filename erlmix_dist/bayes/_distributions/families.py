@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import implicit_size_from_params
+from pymc.distributions.shape_utils import convert_dims, implicit_size_from_params
 from pymc.printing import str_for_dist
 from pymc.util import check_dist_not_registered
 from pytensor.graph.traversal import ancestors
@@ -113,6 +113,7 @@ def _body_inputs(
         upper=upper,
         lowest=lower,
         highest=upper,
+        unit=as_float(1.0),
         theta=theta,
         log_weights=log_weights,
         stages=stages,
@@ -314,7 +315,8 @@ def observe(
     refuse_zeros(data, mass_amounts)
     unnamed = _rows_variable(parameters, data)
     observed = np.array(onto(data.left, mass_amounts))
-    rv = pm.modelcontext(None).register_rv(unnamed, name, observed=observed, dims=dims)
+    model = pm.modelcontext(None)
+    rv = model.register_rv(unnamed, name, observed=observed, dims=convert_dims(dims))
     rv.str_repr = types.MethodType(str_for_dist, rv)
     return rv
 

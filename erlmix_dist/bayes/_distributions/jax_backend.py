@@ -18,6 +18,7 @@ from erlmix_dist.bayes._distributions.callback import WithGradient
 from erlmix_dist.bayes._distributions.ops import (
     IN_PARAMETERS,
     WEIGHT,
+    Curvature,
     LogTerms,
     PullBack,
     Quantiles,
@@ -56,30 +57,31 @@ def _teach_jax_callback() -> None:
     from pytensor.link.jax.dispatch import jax_funcify
 
     @jax_funcify.register(WithGradient)
-    def convert(op: WithGradient, **_: object) -> Callable[[Array], tuple[Array, Array]]:
-        def evaluate(point: Array) -> tuple[np.ndarray, np.ndarray]:
-            value, gradient = op.evaluate(np.array(point, np.float64))
-            return value.astype(point.dtype), gradient.astype(point.dtype)
+    def convert(op: WithGradient, **_: object) -> Callable[..., tuple[Array, Array]]:
+        def evaluate(*inputs: Array) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = op.evaluate(*(np.array(given, np.float64) for given in inputs))
+            return value.astype(inputs[0].dtype), gradient.astype(inputs[0].dtype)
 
         @jax.custom_jvp
-        def call(point: Array) -> tuple[Array, Array]:
+        def call(*inputs: Array) -> tuple[Array, Array]:
+            point = inputs[0]
             value_type = jax.ShapeDtypeStruct((), point.dtype)
             gradient_type = jax.ShapeDtypeStruct(point.shape, point.dtype)
             result_types = (value_type, gradient_type)
-            return jax.pure_callback(evaluate, result_types, point, vmap_method="sequential")
+            return jax.pure_callback(evaluate, result_types, *inputs, vmap_method="sequential")
 
         @call.defjvp
         def with_slopes(
-            points: tuple[Array], directions: tuple[Array]
+            inputs: tuple[Array, ...], directions: tuple[Array, ...]
         ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            value, gradient = call(points[0])
+            value, gradient = call(*inputs)
             slopes = (gradient @ directions[0], jax.numpy.zeros_like(gradient))
             return (value, gradient), slopes
 
         return call
 
 
-@node_rewriter([LogTerms, PullBack, Quantiles, WithGradient])
+@node_rewriter([LogTerms, PullBack, Curvature, Quantiles, WithGradient])
 def _for_jax(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     """Stock operations in place of a kernel's outputs, or None where JAX calls back instead."""
     if isinstance(node.op, WithGradient):
@@ -90,6 +92,8 @@ def _for_jax(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
         return None
     if isinstance(node.op, LogTerms):
         outputs = stock.results(node.inputs, pt.ones_like(node.inputs[0]), node.op.points)
+    elif isinstance(node.op, Curvature):
+        outputs = node.op.as_stock(node.inputs)
     else:
         outputs = stock.results(node.inputs, node.inputs[WEIGHT], node.op.points)[IN_PARAMETERS]
     pairs = zip(outputs, node.outputs, strict=True)

@@ -1,12 +1,11 @@
 """PyTensor Ops around the compiled kernels, for the C and the numba backend.
 
-They take flat arrays, which `terms.py` lays out. JAX and second derivatives use `stock.py`.
+They take flat arrays, which `terms.py` lays out. JAX uses `stock.py` in their place.
 A cotangent is the gradient of the final cost in one of an Op's outputs.
 """
 
 import functools
 import hashlib
-import os
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -19,8 +18,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
+from erlmix_dist._kernels.curvature import curvature
 from erlmix_dist._kernels.terms import log_terms
 from erlmix_dist._support.jit import for_any_array, jit
+from erlmix_dist._support.stamps import stamp
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes._compat import PortableOp, Shape
 from erlmix_dist.bayes._distributions import stock
@@ -38,6 +39,7 @@ _DIFFERENTIABLE = slice(_LEFT, _STAGES)
 IN_PARAMETERS = slice(3, 6)
 
 _LOG_TERMS_NDIMS = (1, 1, 2, 2, 2, 2, 2, 1, 0)  # of each argument of `log_terms`
+_CURVATURE_NDIMS = (1, 1, 2, 2, 2, 2, 1, 1, 1, 2, 2, 2, 0)
 _UNIT_WEIGHT = np.ones(1)
 
 
@@ -51,9 +53,27 @@ def as_float(value: TensorLike) -> Tensor:
     return pt.as_tensor_variable(np.asarray(value, dtype=np.float64))
 
 
-def _disconnected(count: int) -> list[Tensor]:
+def disconnected(count: int) -> list[Tensor]:
     """PyTensor's mark for "no gradient", this many times."""
     return [DisconnectedType()() for _ in range(count)]
+
+
+def _or_zeros(cotangents: Sequence[Tensor], outputs: Sequence[Tensor]) -> list[Tensor]:
+    """The cotangents, with zeros for the outputs that are unused."""
+    return [
+        pt.zeros_like(output) if stock.is_disconnected(cotangent) else as_float(cotangent)
+        for cotangent, output in zip(cotangents, outputs, strict=True)
+    ]
+
+
+def compiled_log_terms() -> Callable[..., tuple[Floats, ...]]:
+    """The kernel, for the arrays that PyTensor passes."""
+    return for_any_array(log_terms, *_LOG_TERMS_NDIMS)
+
+
+def cache_key(op: PortableOp, module: str) -> str:
+    """An Op's key in PyTensor's cache. It changes with its module and all which that imports."""
+    return hashlib.sha256(f"{op}{stamp(module)}".encode()).hexdigest()
 
 
 class _KernelOp(PortableOp):
@@ -82,9 +102,7 @@ class _KernelOp(PortableOp):
 @register_funcify_and_cache_key(_KernelOp)
 def _compiled(op: _KernelOp, node: Apply | None = None, **_: object) -> tuple[_Function, str]:
     """The Op for the numba backend, and its key in PyTensor's cache."""
-    # The kernels' names change with their source, so the cache never goes stale.
-    names = f"{op}{log_terms.__qualname__}{quantiles.__qualname__}{os.path.getmtime(__file__)}"
-    return numba.njit(op.function(op.points)), hashlib.sha256(names.encode()).hexdigest()
+    return numba.njit(op.function(op.points)), cache_key(op, __name__)
 
 
 class LogTerms(_KernelOp):
@@ -104,7 +122,7 @@ class LogTerms(_KernelOp):
     @staticmethod
     @functools.cache
     def function(points: bool) -> _Function:
-        kernel = for_any_array(log_terms, *_LOG_TERMS_NDIMS)
+        kernel = compiled_log_terms()
 
         def forward(
             left: Floats,
@@ -127,16 +145,17 @@ class LogTerms(_KernelOp):
     def gradients(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        in_stages_and_table = _disconnected(2)
+        weight, *direction = _or_zeros(cotangents, outputs)
+        _, in_left, in_right, *unweighted = outputs
+        in_parameters = PullBack(self.points)(*inputs, weight, *unweighted)
+        gradient = [weight * in_left, weight * in_right, *in_parameters]
         is_second_derivative = not all(map(stock.is_disconnected, cotangents[1:]))
         if is_second_derivative:
             unit_weight = pt.ones_like(inputs[_LEFT])
-            gradient = stock.results(inputs, unit_weight, self.points, cotangents)
-            return [*gradient[_DIFFERENTIABLE], *in_stages_and_table]
-        weight = as_float(cotangents[0])
-        _, in_left, in_right, *unweighted = outputs
-        in_parameters = PullBack(self.points)(*inputs, weight, *unweighted)
-        return [weight * in_left, weight * in_right, *in_parameters, *in_stages_and_table]
+            *changes, _ = Curvature(self.points)(*inputs, unit_weight, *direction)
+            gradient = [first + second for first, second in zip(gradient, changes, strict=True)]
+        in_stages_and_table = disconnected(2)
+        return [*gradient, *in_stages_and_table]
 
 
 @jit
@@ -166,16 +185,17 @@ class PullBack(_KernelOp):
     def gradients(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> list[Tensor]:
-        of_all_results = [*_disconnected(IN_PARAMETERS.start), *cotangents]
-        *in_inputs, in_weight = stock.results(inputs, inputs[WEIGHT], self.points, of_all_results)
-        in_stages_and_table = _disconnected(2)
-        in_unweighted = _disconnected(3)
+        ends_stay = [pt.zeros_like(inputs[_LEFT]), pt.zeros_like(inputs[_RIGHT])]
+        direction = [*ends_stay, *_or_zeros(cotangents, outputs)]
+        *in_inputs, in_weight = Curvature(self.points)(*inputs[: WEIGHT + 1], *direction)
+        in_stages_and_table = disconnected(2)
+        in_unweighted = disconnected(3)
         return [*in_inputs, *in_stages_and_table, in_weight, *in_unweighted]
 
     @staticmethod
     @functools.cache
     def function(points: bool) -> _Function:
-        kernel = for_any_array(log_terms, *_LOG_TERMS_NDIMS)
+        kernel = compiled_log_terms()
         all_equal = for_any_array(_all_equal, 1)
 
         def backward(
@@ -203,6 +223,47 @@ class PullBack(_KernelOp):
             return results[3:]  # IN_PARAMETERS, but numba slices a tuple only by a literal
 
         return backward
+
+
+class Curvature(_KernelOp):
+    """The kernel `curvature`. Its own gradient comes from the stock operations.
+
+    The inputs are those of `LogTerms`, the rows' weights, and a direction for the first five.
+    """
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        outputs = [like.type() for like in (*inputs[_DIFFERENTIABLE], inputs[WEIGHT])]
+        return Apply(self, list(inputs), outputs)
+
+    def shapes(self, shapes: Sequence[Shape]) -> list[Shape]:
+        return [*shapes[_DIFFERENTIABLE], shapes[WEIGHT]]
+
+    def as_stock(self, inputs: Sequence[Tensor]) -> list[Tensor]:
+        """The same outputs from stock operations, which take minutes to compile for C or numba."""
+        cotangents = [*disconnected(1), *inputs[WEIGHT + 1 :]]
+        return stock.results(inputs, inputs[WEIGHT], self.points, cotangents)
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        return stock.gradient_of(self.as_stock, inputs, _or_zeros(cotangents, outputs))
+
+    @staticmethod
+    @functools.cache
+    def function(points: bool) -> _Function:
+        compiled_log_terms()  # first, so that the kernel below calls this one and compiles no other
+        kernel = for_any_array(curvature, *_CURVATURE_NDIMS)
+
+        def along(*inputs: Floats) -> tuple[Floats, ...]:
+            left, right, par, log_factors, rates, stages, _, weight = inputs[:8]
+            to_left, to_right, to_par, to_log_factors, to_rates = inputs[8:]
+            rows = (contiguous(left), contiguous(right), contiguous(par))
+            mixture = (contiguous(log_factors), contiguous(rates), contiguous(stages))
+            of_rows = (contiguous(to_left), contiguous(to_right), contiguous(to_par))
+            of_mixture = (contiguous(to_log_factors), contiguous(to_rates))
+            return kernel(*rows, *mixture, contiguous(weight), *of_rows, *of_mixture, points)
+
+        return along
 
 
 class Quantiles(_KernelOp):

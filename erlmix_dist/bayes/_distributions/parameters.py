@@ -49,6 +49,7 @@ class Parameters:
     upper: Tensor
     lowest: Tensor
     highest: Tensor
+    unit: Tensor  # a factor on the body and the tail. If not 1, [lowest, highest] is [0, inf].
     theta: Tensor
     log_weights: Tensor
     stages: Tensor
@@ -79,6 +80,11 @@ class Parameters:
     def _mixture(self) -> Mixture:
         return Mixture(self.log_weights, self.stages, self.scales)
 
+    @property
+    def _has_no_unit(self) -> bool:
+        known = constant_value(self.unit)
+        return known is not None and bool((known == 1).all())
+
     def within(self, lower: TensorLike | None, upper: TensorLike | None) -> "Parameters":
         """The same parameters with a tighter window. None leaves a bound as it is."""
         low = self.lower if lower is None else pt.maximum(self.lower, as_float(lower))
@@ -86,7 +92,28 @@ class Parameters:
         return replace(self, lower=folded(low), upper=folded(high))
 
     def _continuous_term(self, left: Tensor, right: Tensor, *, points: bool = False) -> Tensor:
-        """The log mass or density of the body and the tail, up to a constant."""
+        """The log mass or density of the body and the tail, up to a constant.
+
+        The amounts are divided by `unit`, rather than the parameters multiplied, so that rows with
+        different units share the integrals that normalise the parts.
+        """
+        if self._has_no_unit:
+            return self._unit_term(left, right, points=points)
+        term = self._unit_term(self._in_units(left), self._in_units(right), points=points)
+        if not points:
+            return term
+        return term - pt.eq(as_float(left), as_float(right)) * pt.log(self.unit)
+
+    def _in_units(self, amount: TensorLike) -> Tensor:
+        amount = as_float(amount)
+        known = constant_value(amount)
+        if known is not None and np.isin(known, [0, np.inf]).all():
+            return amount
+        is_infinite = pt.isinf(amount)  # whose quotient would have a gradient of NaN
+        return pt.switch(is_infinite, amount, pt.switch(is_infinite, 0.0, amount) / self.unit)
+
+    def _unit_term(self, left: Tensor, right: Tensor, *, points: bool) -> Tensor:
+        """`_continuous_term` for a unit of 1."""
         mixture = self._mixture
         body_only = TermScalars(self.theta)
         if not self.tail:
@@ -149,7 +176,7 @@ class Parameters:
 
         Where the rows differ only in constant windows, each distinct window is worked out once.
         """
-        scalars_shared = is_shared(self.theta, self.lowest, self.highest, *self.tail)
+        scalars_shared = is_shared(self.unit, self.theta, self.lowest, self.highest, *self.tail)
         vectors_shared = is_shared(*self._mixture, self.probabilities, core=1)
         windows_vary = not is_shared(self.lower, self.upper)
         only_windows_vary = scalars_shared and vectors_shared and windows_vary
@@ -174,9 +201,19 @@ class Parameters:
             return _accurate_side(above, other=below)
         return _accurate_side(below, other=above)
 
+    def _in_amounts(self) -> list[Tensor]:
+        """theta and any tail, in the unit of the losses."""
+        if self._has_no_unit:
+            return [self.theta, *self.tail]
+        if not self.tail:
+            return [self.theta * self.unit]
+        threshold, tail_prob, xi, sigma = self.tail
+        return [self.theta * self.unit, threshold * self.unit, tail_prob, xi, sigma * self.unit]
+
     def quantile(self, u: TensorLike) -> Tensor:
         """The u-quantile, in the unit of the losses. It has no gradient: see `with_gradient`."""
-        scalars = (self.theta, self.lower, self.upper, self.lowest, self.highest, *self.tail)
+        theta, *tail = self._in_amounts()
+        scalars = (theta, self.lower, self.upper, self.lowest, self.highest, *tail)
         return quantile(u, scalars, self._mixture, self.mass_amounts, self.probabilities)
 
     def with_gradient(self, x: Tensor, u: Tensor) -> Tensor:
@@ -210,7 +247,7 @@ class Parameters:
         """The parameters as users gave them, for a variable's repr."""
         weights = self._weights_as_given()
         optional = [vector for vector in (self.scales, self.probabilities) if not is_empty(vector)]
-        return [weights, self.stages, self.theta, *self.tail, self.lower, self.upper, *optional]
+        return [weights, self.stages, *self._in_amounts(), self.lower, self.upper, *optional]
 
     def checked(
         self, result: Tensor, check: Check = check_parameters, *, drawing: bool = False
@@ -224,6 +261,8 @@ class Parameters:
         result = check(result, sums_to_one, msg="weights >= 0, sum(weights) == 1")
         result = check(result, whole_stages, self.theta > 0, msg="whole stages >= 1, theta > 0")
         result = check(result, self.lower >= 0, self.lower < self.upper, msg="0 <= lower < upper")
+        if not self._has_no_unit:
+            result = check(result, self.unit > 0, msg="scale > 0")
         if not is_empty(self.scales):
             result = check(result, self.scales > 0, msg="scales > 0")
         if not is_empty(self.mass_amounts):

@@ -1,8 +1,8 @@
 """The kernel `log_terms`, written again with PyTensor's stock operations.
 
 The kernel in `_kernels/terms.py` is the main form. This one exists because JAX cannot run numba's
-code, and because the kernel has only first derivatives, while PyTensor can differentiate a graph of
-its stock operations any number of times. tests/bayes/distributions/test_stock.py holds the two
+code, and because the kernels stop at second derivatives, while PyTensor can differentiate its
+stock operations any number of times. tests/bayes/distributions/test_stock.py holds the two
 together.
 
 It is slower. A probability below 1e-150 is good to about 1e-7 of itself, and a narrow interval
@@ -13,7 +13,7 @@ gradient. That is why so many values pass through `pt.switch` twice.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -227,6 +227,18 @@ def results(
     placeholders, outputs = _template(types, points, differentiated)
     given += [cotangents[i] for i in differentiated]
     return clone_replace(outputs, dict(zip(placeholders, given, strict=True)), rebuild_strict=True)
+
+
+def gradient_of(
+    function: Callable[[Sequence[Tensor]], list[Tensor]],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+) -> list[Tensor]:
+    """The partial derivatives in each input of a function of stock operations."""
+    placeholders = [tensor.type() for tensor in inputs]
+    known = dict(zip(function(placeholders), cotangents, strict=True))
+    gradient = _pull_back(known, placeholders)
+    return clone_replace(gradient, dict(zip(placeholders, inputs, strict=True)))
 
 
 def is_disconnected(cotangent: Tensor) -> bool:

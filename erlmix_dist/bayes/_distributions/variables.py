@@ -52,7 +52,7 @@ class RowInputs(NamedTuple):
 def _signature(*, spliced: bool, observed: bool) -> str:
     """The core dimensions of each input and output, in PyMC's notation."""
     inputs = ["[rng]", "[size]"]
-    inputs += ["()"] * 5  # lower, upper, lowest, highest and theta
+    inputs += ["()"] * 6  # lower, upper, lowest, highest, unit and theta
     inputs += ["(m)", "(m)", "(s)"]  # log weights, stages and scales
     inputs += ["(k)", "(k)"]  # the point masses' amounts and probabilities
     if spliced:

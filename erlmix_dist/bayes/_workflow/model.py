@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.shape_utils import change_dist_size, convert_dims
 
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
@@ -28,7 +29,9 @@ from erlmix_dist.bayes._workflow.free_variables import (
     free_names,
     has_body,
     largest_excess,
+    start_of,
 )
+from erlmix_dist.bayes._workflow.shares import flat_shares
 from erlmix_dist.bayes._workflow.xi import truncated_xi
 
 OBSERVED = "loss"  # the name of the observed variable
@@ -56,12 +59,31 @@ def scale_prior_sd(fitted: LossModel) -> Floats:
     return np.full((len(fitted), 1), LOG_SCALE_SD)
 
 
+class TailVariables(NamedTuple):
+    """The tail's parameters, besides its fixed threshold."""
+
+    tail_prob: TensorLike
+    xi: TensorLike
+    sigma: TensorLike
+
+
+class Variables(NamedTuple):
+    """A fit's parameters in a PyMC model. Those that the fit leaves no freedom are constants."""
+
+    shares: TensorLike
+    log_weights: Tensor  # before truncation
+    theta: TensorLike  # with separate scales, a vector
+    tail: TailVariables | None
+    probabilities: Tensor | None  # of the point masses
+
+
 @dataclass(frozen=True)
 class _PriorBuilder:
-    """Adds a fit's priors to the model in context, and returns a distribution's arguments."""
+    """Adds a fit's priors to the model in context."""
 
     fit: Fit
     user_priors: Mapping[str, Tensor]
+    scaled: bool  # whether each row's loss has a factor, which moves its threshold
 
     def _prior(
         self, name: str, default: Callable[..., Tensor], *arguments: object, **options: object
@@ -77,93 +99,129 @@ class _PriorBuilder:
         if prior.ndim != int(is_vector):
             raise ValueError(f"priors[{name!r}] must be a {'vector' if is_vector else 'scalar'}.")
         copy = change_dist_size(prior, (), expand=True)  # so that it can serve several models
-        return pm.modelcontext(None).register_rv(copy, name, dims=dims)
+        return pm.modelcontext(None).register_rv(copy, name, dims=convert_dims(dims))
 
-    def body(self) -> dict[str, TensorLike | LogWeights]:
-        """The weights, the stages, and theta or the scales."""
+    def body(self) -> tuple[TensorLike, Tensor, TensorLike]:
+        """The shares, the log weights and theta."""
         dist = self.fit.dist
         fitted = model_of(dist)
         # A lone weight of 1 is no variable: it would only give ArviZ an R-hat of NaN.
-        one_component = {"weights": LogWeights(as_float([0.0])), "stages": dist.stages}
+        one_component = (np.ones(1), as_float([0.0]))
         if not has_body(self.fit):
-            return {**one_component, "theta": dist.theta}
+            return *one_component, dist.theta
         log_theta = np.log(dist.theta)
         if dist.order == 1:
-            theta = self._prior("theta", pm.LogNormal, log_theta, LOG_SCALE_SD)
-            return {**one_component, "theta": theta}
+            return *one_component, self._prior("theta", pm.LogNormal, log_theta, LOG_SCALE_SD)
 
         (scale_sd,) = scale_prior_sd(fitted)
         if fitted.separate:  # two components may have the same stage, so it cannot label them
-            pm.modelcontext(None).add_coord("component", np.arange(dist.order))
-            scales = self._prior("theta", pm.LogNormal, log_theta, scale_sd, dims="component")
-            weights = self._weights(scales, dims="component")
-            return {"weights": weights, "stages": dist.stages, "scales": scales}
-        pm.modelcontext(None).add_coord("stage", dist.stages)
-        theta = self._prior("theta", pm.LogNormal, log_theta, scale_sd[0])
-        weights = self._weights(theta, dims="stage")
-        return {"weights": weights, "stages": dist.stages, "theta": theta}
+            dims = "component"
+            pm.modelcontext(None).add_coord(dims, np.arange(dist.order))
+            theta = self._prior("theta", pm.LogNormal, log_theta, scale_sd, dims=dims)
+        else:
+            dims = "stage"
+            pm.modelcontext(None).add_coord(dims, dist.stages)
+            theta = self._prior("theta", pm.LogNormal, log_theta, scale_sd[0])
+        # The prior is on the weights after truncation, which the data show.
+        shares = self._prior("truncated_weights", flat_shares, dist.truncated_weights, dims=dims)
+        log_weights = self._log_weights(shares, theta)
+        pm.Deterministic("weights", pt.exp(log_weights), dims=dims)
+        return shares, log_weights, theta
 
-    def _weights(self, theta: Tensor, dims: str) -> LogWeights:
-        """The weights before truncation. The prior is on those after it, which the data show."""
+    def _log_weights(self, shares: Tensor, theta: Tensor) -> Tensor:
+        """Those before truncation."""
         dist = self.fit.dist
-        shares = self._prior("truncated_weights", pm.Dirichlet, np.ones(dist.order), dims=dims)
         components = Mixture(  # as a batch of mixtures with one component each
             log_factors=as_float(np.zeros((dist.order, 1))),
             stages=as_float(dist.stages[:, None]),
             scales=as_float(np.empty(0)),
         )
         log_in_body = log_term(dist.lower, model_of(dist).cut[0], TermScalars(theta), components)
-        log_weights = pt.special.log_softmax(pt.log(shares) - log_in_body, axis=-1)
-        pm.Deterministic("weights", pt.exp(log_weights), dims=dims)
-        return LogWeights(log_weights)
+        return pt.special.log_softmax(pt.log(shares) - log_in_body, axis=-1)
 
-    def tail(self) -> dict[str, TensorLike]:
-        """The threshold, tail_prob, xi and sigma."""
+    def tail(self, log_weights: Tensor, theta: TensorLike) -> TailVariables | None:
+        """The tail above this body, or None if the fit has no tail."""
         dist = self.fit.dist
-        tail_prob = self._prior("tail_prob", pm.Beta, 1.0, 1.0) if has_body(self.fit) else 1.0
+        if model_of(dist).tail is None:
+            return None
+        tail_prob: TensorLike = 1.0
+        if has_body(self.fit) and not self.scaled:
+            tail_prob = self._prior("tail_prob", pm.Beta, 1.0, 1.0)
         if provenance(self.fit).pareto:
             xi = self._prior("xi", pm.HalfNormal, XI_SD)
             sigma = pm.Deterministic("sigma", xi * dist.threshold)
         else:
             sigma = self._prior("sigma", pm.LogNormal, np.log(dist.sigma), LOG_SCALE_SD)
             xi = self._gpd_xi(sigma)
-        return {"threshold": dist.threshold, "tail_prob": tail_prob, "xi": xi, "sigma": sigma}
+        if has_body(self.fit) and self.scaled:
+            tail_prob = pm.Deterministic("tail_prob", self._seamless(log_weights, theta, sigma))
+        return TailVariables(tail_prob, xi, sigma)
+
+    def _seamless(self, log_weights: Tensor, theta: TensorLike, sigma: Tensor) -> Tensor:
+        """The tail_prob, before truncation, at which the density does not jump at the threshold."""
+        dist = self.fit.dist
+        if model_of(dist).separate:
+            scalars = TermScalars(1.0)
+            body = Mixture(log_weights, as_float(dist.stages), as_float(theta))
+        else:
+            scalars = TermScalars(theta)
+            body = Mixture(log_weights, as_float(dist.stages), as_float(np.empty(0)))
+        logs = log_term([dist.threshold, 0.0], dist.threshold, scalars, body, points=True)
+        log_density, log_below = logs[0], logs[1]
+        return pt.sigmoid(pt.log(sigma) + log_density - log_below)
 
     def _gpd_xi(self, sigma: Tensor) -> Tensor:
         # This is `least_xi` for a tensor. Below it the largest loss is impossible, and NUTS would
         # diverge against that edge.
         excess = largest_excess(self.fit, self.fit.dist.threshold)
         bound = -pt.minimum(-LOWEST_XI, sigma / excess)
+        if self.scaled:  # that edge would move with every row's scale
+            bound = as_float(0.0)
         fitted_prior = provenance(self.fit).xi_prior
         if fitted_prior is None:
             return self._prior("xi", pm.TruncatedNormal, 0.0, XI_SD, lower=bound)
         return self._prior("xi", truncated_xi, fitted_prior, lower=bound)
 
-    def masses(self) -> StackedMasses | None:
-        """The point masses, whose variable ends with the share of all other losses."""
+    def masses(self) -> Tensor | None:
+        """The point masses' probabilities. Their variable ends with the share of the rest."""
         mass_amounts = model_of(self.fit.dist).mass_amounts
         if mass_amounts.size == 0:
             return None
         labels = [*(f"{amount:.15g}" for amount in mass_amounts), "other"]
         pm.modelcontext(None).add_coord("amount", labels)
-        shares = self._prior("point_masses", pm.Dirichlet, np.ones(len(labels)), dims="amount")
-        return StackedMasses(mass_amounts, shares[:-1])
+        estimate = start_of(self.fit)["point_masses"]
+        shares = self._prior("point_masses", flat_shares, estimate, dims="amount")
+        return shares[:-1]
 
 
-def distribution_with_priors(fit: Fit, priors: Priors) -> Tensor:
-    """Add the priors to the model in context, and return the unnamed distribution of a loss."""
+def add_priors(fit: Fit, priors: Priors, *, scaled: bool = False) -> Variables:
+    """Add the fit's parameters to the model in context. `bayes.severity` explains `scaled`."""
     user_priors = priors or {}
-    names = free_names(fit)
+    names = [name for name in free_names(fit) if not (scaled and name == "tail_prob")]
     unknown = set(user_priors) - set(names)
     if unknown:
         raise ValueError(f"This model has no prior on {sorted(unknown)}. It has {names}.")
-    builder = _PriorBuilder(fit, user_priors)
-    window = {"lower": fit.dist.lower, "upper": fit.dist.upper}
-    body = builder.body()
-    if model_of(fit.dist).tail is None:
-        return ErlangMixture.dist(**body, **window, point_masses=builder.masses())
-    tail = builder.tail()
-    return ErlangGPD.dist(**body, **tail, **window, point_masses=builder.masses())
+    builder = _PriorBuilder(fit, user_priors, scaled)
+    shares, log_weights, theta = builder.body()
+    return Variables(shares, log_weights, theta, builder.tail(log_weights, theta), builder.masses())
+
+
+def distribution_from(fit: Fit, variables: Variables, lower: float, upper: float) -> Tensor:
+    """The unnamed distribution of a loss, defined within these bounds."""
+    dist = fit.dist
+    fitted = model_of(dist)
+    arguments: dict[str, Any] = {
+        "weights": LogWeights(variables.log_weights),
+        "stages": dist.stages,
+        "scales" if fitted.separate else "theta": variables.theta,
+        "lower": lower,
+        "upper": upper,
+    }
+    if variables.probabilities is not None:
+        arguments["point_masses"] = StackedMasses(fitted.mass_amounts, variables.probabilities)
+    if variables.tail is None:
+        return ErlangMixture.dist(**arguments)
+    return ErlangGPD.dist(**arguments, threshold=dist.threshold, **variables.tail._asdict())
 
 
 def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
@@ -205,7 +263,8 @@ def model(fit: Fit, *, priors: Priors = None) -> pm.Model:
     require_fit(fit, "bayes.model")
     data = modelled_rows(fit)
     with pm.Model(coords={"row": np.arange(len(data))}) as built:
-        observe(OBSERVED, distribution_with_priors(fit, priors), data, dims="row")
+        dist = distribution_from(fit, add_priors(fit, priors), fit.dist.lower, fit.dist.upper)
+        observe(OBSERVED, dist, data, dims="row")
     return built
 
 

@@ -16,20 +16,24 @@ from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._results.fit import Fit
+from erlmix_dist._support.amounts import onto
 from erlmix_dist._support.types import Floats
-from erlmix_dist.bayes._distributions.families import parameters_of
+from erlmix_dist.bayes._distributions.callback import NodeLoglik
 from erlmix_dist.bayes._distributions.ops import Tensor, as_float
-from erlmix_dist.bayes._distributions.parameters import Parameters
-from erlmix_dist.bayes._workflow.model import Priors, distribution_with_priors
+from erlmix_dist.bayes._workflow.model import Priors, TailVariables, Variables, add_priors
 
 # Draws may have narrower components than the fit, so the nodes serve stages this many times as
 # high, or a theta this many times as low.
 _HEADROOM = 2
-_LEAST_STAGE_SERVED = 64.0  # with separate scales
+_NO_TAIL = TailVariables(tail_prob=0.0, xi=0.0, sigma=1.0)
 
 
-def compressed(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[MergedRows, float]:
+def compressed(
+    merged: MergedRows, near: LossModel, accuracy: float, *, least_stage: float = 0.0
+) -> tuple[MergedRows, float]:
     """Nodes that serve every distribution close to any draw of `near`.
+
+    With separate scales they also serve components up to `least_stage`.
 
     Returns
     -------
@@ -38,7 +42,9 @@ def compressed(merged: MergedRows, near: LossModel, accuracy: float) -> tuple[Me
     offset : float
         What to add to the nodes' log-likelihood to get that of the data.
     """
-    nodes, offset = _continuous_nodes(merged.without(near.mass_amounts), near, accuracy)
+    nodes, offset = _continuous_nodes(
+        merged.without(near.mass_amounts), near, accuracy, least_stage
+    )
     on_mass = np.isin(merged.values, near.mass_amounts)
     return _with_values(nodes, merged.values[on_mass], merged.counts[on_mass]), offset
 
@@ -51,13 +57,13 @@ def _with_values(nodes: MergedRows, values: Floats, counts: Floats) -> MergedRow
 
 
 def _continuous_nodes(
-    merged: MergedRows, near: LossModel, accuracy: float
+    merged: MergedRows, near: LossModel, accuracy: float, least_stage: float
 ) -> tuple[MergedRows, float]:
     """The nodes and offset of rows that have no exact loss on a point mass."""
     # An interval's probability jumps where an end passes a point mass, and an end may be on one.
     jumps = np.union1d(near.mass_amounts, np.nextafter(near.mass_amounts, -np.inf))
     if near.separate:
-        detail = Detail(stage=max(_HEADROOM * near.body.stages.max(), _LEAST_STAGE_SERVED))
+        detail = Detail(stage=max(_HEADROOM * near.body.stages.max(), least_stage))
     else:
         detail = Detail(theta=near.body.scales.min() / _HEADROOM)
     if near.tail is None:
@@ -91,46 +97,44 @@ def _spliced_nodes(
 def compressed_model(fit: Fit, nodes: MergedRows, offset: float, priors: Priors = None) -> pm.Model:
     """`bayes.model(fit)` with the likelihood of the nodes, in place of its observed variable."""
     with pm.Model() as built:
-        parameters = parameters_of(distribution_with_priors(fit, priors))
-        mass_amounts = model_of(fit.dist).mass_amounts
-        if mass_amounts.size and not nodes.shares_with(mass_amounts):
-            loglik = _loglik_in_two_parts(parameters, nodes, mass_amounts)
-        else:
-            loglik = _loglik(parameters, nodes)
-        loglik = loglik + offset
-        # A row of no mass would give inf - inf, but only where the likelihood is 0 anyway.
-        pm.Potential("likelihood", pt.switch(pt.isnan(loglik), -np.inf, loglik))
+        variables = add_priors(fit, priors)
+        data = _kernel_data(nodes, model_of(fit.dist))
+        loglik, _ = NodeLoglik()(_point(variables), *map(as_float, data))
+        pm.Potential("likelihood", loglik + offset)
     return built
 
 
-def _loglik(parameters: Parameters, nodes: MergedRows) -> Tensor:
-    """The sum in `MergedRows.loglik`, as a PyTensor graph, because NUTS needs its gradient.
+def _point(variables: Variables) -> Tensor:
+    """The vector that `node_loglik` takes."""
+    tail = variables.tail or _NO_TAIL
+    parts = [variables.shares, variables.theta, tail.tail_prob, tail.xi, tail.sigma]
+    if variables.probabilities is not None:
+        parts.append(variables.probabilities)
+    return pt.concatenate([pt.atleast_1d(as_float(part)) for part in parts])
 
-    Unlike `observe` it keeps no term for each row. So values, intervals and windows go through the
-    kernel in one call, the windows with negative counts.
-    """
+
+def _kernel_data(nodes: MergedRows, fitted: LossModel) -> list[Floats]:
+    """The other arguments of `node_loglik`."""
+    lower, cut, upper = fitted.lower[0], fitted.cut[0], fitted.upper[0]
     spans = nodes.signed_spans()
-    left = np.append(nodes.values, spans.left)
-    right = np.append(nodes.values, spans.right)
-    counts = np.append(nodes.counts, spans.counts)
-    is_window = counts < 0
-    return (parameters.term(left, right, points=True, closed=is_window) * counts).sum()
+    is_window = spans.counts < 0
+    hides_nothing = is_window & (spans.left <= lower) & (spans.right >= upper)
+    spans = spans[~hides_nothing]
+    mass_amounts = fitted.mass_amounts
+    exact = nodes.without(mass_amounts)
+    rows = [
+        np.append(exact.values, spans.left),
+        np.append(exact.values, spans.right),
+        np.append(exact.counts, spans.counts),
+    ]
 
+    left = onto(rows[0], mass_amounts)[:, None]
+    right = onto(rows[1], mass_amounts)[:, None]
+    closed = rows[2][:, None] < 0  # a window holds its lower end
+    holds = np.where(closed, left <= mass_amounts, left < mass_amounts) & (mass_amounts <= right)
+    on_masses = nodes.counts @ (nodes.values[:, None] == mass_amounts)
 
-def _loglik_in_two_parts(parameters: Parameters, nodes: MergedRows, mass_amounts: Floats) -> Tensor:
-    """`_loglik` for point masses that bear on no rows but the exact losses on them.
-
-    It is then a multinomial term for the point masses plus the likelihood of the other losses,
-    which together take half as long as the general form.
-    """
-    mass_counts = nodes.counts[np.isin(nodes.values, mass_amounts)]
-    others = nodes.without(mass_amounts)
-    windows = replace(others.windows, counts=others.windows.counts - mass_counts.sum())
-    others = replace(others, windows=windows)
-
-    probabilities = parameters.probabilities
-    on_masses = (mass_counts * pt.log(probabilities)).sum()
-    off_masses = others.n * pt.log1p(-probabilities.sum())
-    empty = as_float(np.empty(0))
-    continuous = replace(parameters, mass_amounts=empty, probabilities=empty)
-    return on_masses + off_masses + _loglik(continuous, others)
+    if cut == lower:  # with no body, a loss on the threshold belongs to the tail
+        cut = np.nextafter(cut, -np.inf)
+    bounds = np.array([lower, cut, upper])
+    return [fitted.body.stages[0], bounds, np.array(rows), holds.astype(float), on_masses]

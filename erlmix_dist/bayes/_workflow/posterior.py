@@ -40,6 +40,7 @@ from erlmix_dist.bayes._workflow.model import OBSERVED, Priors
 from erlmix_dist.bayes._workflow.model import model as model_of_fit
 from erlmix_dist.bayes._workflow.netcdf import read_fit, stamped, write
 from erlmix_dist.bayes._workflow.regression import RegressionPosterior
+from erlmix_dist.bayes._workflow.severity import has_severity, read_severity
 from erlmix_dist.bayes._workflow.wrapping import Parameter, read_model
 
 # Added to the labels of pooled draws, so that xarray cannot pair them with NUTS's.
@@ -49,7 +50,8 @@ _POOLED_LABEL_OFFSET = 1_000_000
 class Posterior(Draws):
     """Posterior draws of a loss distribution. Every `risk` function accepts it.
 
-    `bayes.sample` returns one. To price the draws of your own model, wrap them:
+    `bayes.sample` returns one. To price the draws of your own model, wrap them. If it used
+    `bayes.severity`, that is `Posterior(idata)`. Otherwise name the variables:
     `Posterior(idata, weights="w", stages=[2, 7], theta="theta", lower=1)`.
 
     Parameters
@@ -67,6 +69,9 @@ class Posterior(Draws):
         Whether `tail_prob` and the point masses are already given that the loss is in [lower,
         upper]. They are if you gave the bounds to `ErlangGPD` or `ErlangMixture` itself. They are
         not if you truncated with `pm.Truncated` or `observe`, which is assumed, with a warning.
+    scale : optional
+        For a `bayes.severity` with a scale: those to price, given like `theta`. By default they
+        are the model's named variable that was its scale, or was indexed to give it.
 
     Attributes
     ----------
@@ -74,7 +79,7 @@ class Posterior(Draws):
     fit : Fit or None
     pooled : bool
         Whether risk measures allow for the uncertainty in stages, order and threshold. If so they
-        come from chains of their own, which `parameters` holds, and `fixed` prices the draws in
+        come from draws of their own, which `parameters` holds, and `fixed` prices the draws in
         `idata.posterior`.
     """
 
@@ -94,6 +99,7 @@ class Posterior(Draws):
         scales: Parameter = None,
         point_masses: Mapping[float, Parameter] | None = None,
         conditional: bool | None = None,
+        scale: Parameter = None,
     ) -> None:
         groups = _compat.groups_of(idata)
         if "posterior" not in groups:
@@ -108,7 +114,13 @@ class Posterior(Draws):
         names_nothing = missing == list(body) and point_masses is None
 
         self.fit: Fit | None = None
-        if names_nothing and GROUP in groups:  # the `idata` of another Posterior
+        is_severity = names_nothing and has_severity(groups)
+        if scale is not None and not is_severity:
+            raise ValueError("scale is for the draws of a bayes.severity, with no other variables.")
+        if is_severity and (GROUP not in groups or scale is not None):
+            model, rows = read_severity(groups, scale)
+            groups[GROUP] = stamped(to_group(model, groups["posterior"], rows), fit=None)
+        if names_nothing and GROUP in groups:  # as in the `idata` of another Posterior
             self.fit = read_fit(groups[GROUP])
             groups = _truncated(groups, *checks.window(lower, upper))
         elif missing:
@@ -169,6 +181,20 @@ class Posterior(Draws):
 
     def _warnings(self) -> tuple[str, ...]:
         return tuple(json.loads(self._group(pooled=False).attrs.get("warnings", "[]")))
+
+    def sel(self, **label: object) -> Posterior:
+        """One row of draws that have several, by its label: `posterior.sel(group="north")`.
+
+        Returns
+        -------
+        Posterior
+            With one distribution for each draw, as `predictive`, `treaty` and the report need.
+        """
+        dim, position = self._row_position(label)
+        groups = _compat.groups_of(self.idata)
+        for name in ("posterior", GROUP):
+            groups[name] = groups[name].isel({dim: position}, drop=True, missing_dims="ignore")
+        return Posterior(_compat.from_groups(groups))
 
     @cached_property
     def fixed(self) -> Posterior:

@@ -1,4 +1,4 @@
-"""The posterior of a regression, with its grid, its threshold and its penalties' strengths held."""
+"""The posterior of a regression, with its grid, its threshold and its smoothing held."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from erlmix_dist._regression.estimates import predictor_at
 from erlmix_dist._regression.mixtures import Grid
-from erlmix_dist._regression.objective import Objective, inverse_root
+from erlmix_dist._regression.objective import Objective
 from erlmix_dist._regression.predictor import Predictor, Spread
 from erlmix_dist._regression.result import (
     Regression,
@@ -25,14 +24,13 @@ from erlmix_dist._regression.result import (
 )
 from erlmix_dist._support.types import Floats
 from erlmix_dist.bayes import _compat
-from erlmix_dist.bayes._distributions.callback import WithGradient
-from erlmix_dist.bayes._distributions.ops import as_float
+from erlmix_dist.bayes._distributions.callback import Callback
 from erlmix_dist.bayes._workflow.groups import GROUP, from_group, to_group
 from erlmix_dist.bayes._workflow.model import Priors
 from erlmix_dist.bayes._workflow.netcdf import VERSION, check_version, write
+from erlmix_dist.bayes._workflow.regression_coordinates import FREE, SPREAD, Coordinates
 from erlmix_dist.bayes._workflow.regression_priors import RegressionPriors
 
-FREE = "standardised"
 _DRAWS = ("chain", "draw")
 _SPREAD_DIMS = {
     "log_weights": ("component",),
@@ -47,7 +45,8 @@ class RegressionPosterior(RegressionDraws):
     Attributes
     ----------
     idata : ArviZ's own object
-        Its posterior has `coefficients`, by `term`.
+        Its posterior has `coefficients`, by `term`, and the `spread` of each `factor` that has
+        credibility.
     regression : Regression
     """
 
@@ -68,9 +67,11 @@ class RegressionPosterior(RegressionDraws):
         groups = _compat.groups_of(self.idata)
         fitted = predictor_of(self.regression)
         group = groups[GROUP]
+        draws = groups["posterior"]
         return replace(
             fitted,
-            coefficients=_flat(groups["posterior"]["coefficients"]),
+            coefficients=_flat(draws["coefficients"]),
+            level_sds=_flat(draws[SPREAD]) if SPREAD in draws else None,
             shapes=from_group(group),
             spread=_read_spread(group) if "tilts" in group else None,
             mass_effects=_flat(group["mass_effects"]) if "mass_effects" in group else None,
@@ -123,31 +124,27 @@ def _group_of(predictor: Predictor, draws: xr.Dataset) -> xr.Dataset:
 
 
 class RegressionModel:
-    """The PyMC model, whose log density is the fit's own penalised log-likelihood.
-
-    Its one free variable is standardised by the fit's curvature, which spares NUTS the strong
-    correlations.
-    """
+    """The PyMC model, whose log density is the fit's own penalised log-likelihood."""
 
     def __init__(self, regression: Regression, priors: Priors) -> None:
         self.regression = regression
         self._solution = solution = solution_of(regression, "bayes.sample")
         users_priors = RegressionPriors(solution, priors or {})
         users_priors.warn_of_unidentified(regression)
-        self._centre, curvature = users_priors.approximation()
-        self._axes = inverse_root(curvature)
+        self._coordinates = Coordinates(solution, *users_priors.approximation())
         with pm.Model() as self.model:
-            free = as_float(pm.Flat(FREE, shape=solution.point.size))
-            standardised = partial(_log_density, solution.objective, self._centre, self._axes)
-            pm.Potential("penalised_likelihood", WithGradient(standardised)(free)[0])
-            point = self._centre + pt.dot(self._axes, free)
+            point = self._coordinates.add_to_model()
+            log_density = Callback(partial(_log_density, solution.objective))
+            pm.Potential("penalised_likelihood", log_density(point)[0])
             pm.Potential("prior", users_priors.log_density(point))
-        self.start = {FREE: np.zeros(solution.point.size)}
+        self.start = self._coordinates.start
 
     def posterior(self, groups: dict[str, xr.Dataset]) -> RegressionPosterior:
         """From the sampler's groups."""
         draws = groups["posterior"]
-        points = self._centre + _flat(draws[FREE]) @ self._axes.T
+        free = _flat(draws[FREE])
+        spreads = _flat(draws[SPREAD]) if SPREAD in draws else np.empty((len(free), 0))
+        points = self._coordinates.points(free, spreads)
         predictor = predictor_at(self._solution, points)
         group = _group_of(predictor, draws)
         group.attrs |= {"format_version": VERSION, "regression": to_json(self.regression)}
@@ -161,9 +158,7 @@ class RegressionModel:
         return RegressionPosterior(idata, self.regression)
 
 
-def _log_density(
-    objective: Objective, centre: Floats, axes: Floats, steps: Floats
-) -> tuple[float, Floats]:
-    """With its gradient, at these steps along the axes."""
-    cost, gradient = objective.cost(centre + axes @ steps)
-    return -cost, -gradient @ axes
+def _log_density(objective: Objective, point: Floats) -> tuple[float, Floats]:
+    """With its gradient."""
+    cost, gradient = objective.cost(point)
+    return -cost, -gradient

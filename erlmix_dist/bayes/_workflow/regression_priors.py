@@ -16,7 +16,7 @@ from erlmix_dist._regression.mean_logs import MeanLogs
 from erlmix_dist._regression.result import Regression
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import UndefinedWarning, warn
-from erlmix_dist.bayes._distributions.callback import WithGradient
+from erlmix_dist.bayes._distributions.callback import Callback
 from erlmix_dist.bayes._distributions.ops import Tensor, as_float
 from erlmix_dist.bayes._workflow.model import XI_SD
 
@@ -48,7 +48,7 @@ class RegressionPriors:
 
     def log_density(self, point: Tensor) -> Tensor:
         def value_of(name: str) -> Tensor:
-            return WithGradient(self._quantities[name])(point)[0]
+            return Callback(self._quantities[name])(point)[0]
 
         total = as_float(0.0)
         for name, prior in self._priors.items():

@@ -14,6 +14,7 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
+from erlmix_dist._support.progress import working
 from erlmix_dist._support.warnings import ConvergenceWarning, overheard, warn
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._compat import Groups, Options
@@ -33,6 +34,7 @@ ACCURACY = 0.01  # of the compression, between the search's and the final fit's
 MAX_ERROR = 0.05  # how much the compression's error may vary between draws, in log-likelihood
 
 _CHAINS = 4  # whatever the number of cores, so that R-hat can be trusted
+_TUNE = 500  # half of PyMC's, since the chains start where the posterior is
 _TARGET_ACCEPT = 0.9  # smaller steps than PyMC's 0.8 gives, and so fewer divergences
 _STEP_OPTIONS = {"step", "nuts", "nuts_sampler_kwargs"}  # any of which may set target_accept
 
@@ -68,8 +70,9 @@ def sample(
         threshold, without which their intervals are too narrow. This is the default, except with
         your own `model`, and for a regression.
     **options
-        For `pm.sample`. The defaults here are 4 chains and `target_accept=0.9`. `model` may be a
-        `bayes.model(fit)` that you have added to, and is then sampled as it stands.
+        For `pm.sample`. The defaults here are 4 chains, `tune=500` and `target_accept=0.9`.
+        `model` may be a `bayes.model(fit)` that you have added to, and is then sampled as it
+        stands.
 
     Returns
     -------
@@ -113,7 +116,7 @@ def _sampler_options(given: Options) -> tuple[Options, bool]:
 
     That request is not passed on, because the compressed model has no rows to give one for.
     """
-    options = {"chains": _CHAINS, **given}
+    options = {"chains": _CHAINS, "tune": _TUNE, **given}
     idata_options = dict(options.pop("idata_kwargs", None) or {})
     wants_log_likelihood = bool(idata_options.pop("log_likelihood", False))
     if idata_options:
@@ -123,6 +126,10 @@ def _sampler_options(given: Options) -> tuple[Options, bool]:
     return options, wants_log_likelihood
 
 
+def _shows_progress(options: Options) -> bool:
+    return bool(options.get("progressbar", True)) and not options.get("quiet")
+
+
 def _sample_regression(
     regression: Regression, priors: Priors, options: Options
 ) -> RegressionPosterior:
@@ -130,7 +137,8 @@ def _sample_regression(
     idata = _compat.sample_from(built.model, built.start, options)
     posterior = built.posterior(_compat.groups_of(idata))
     groups = _compat.groups_of(posterior.idata)
-    _warn_of_problems(groups, ["coefficients"], from_group(groups[GROUP]))
+    checked = [name for name in ("coefficients", "spread") if name in groups["posterior"]]
+    _warn_of_problems(groups, checked, from_group(groups[GROUP]))
     return posterior
 
 
@@ -162,8 +170,8 @@ def _sample_fit(
     priced = fixed
     if pool:
         rng = np.random.default_rng(options.get("random_seed"))
-        user_priors = UserPriors.of(priors, draws)
-        priced = pooling.pool(fit, shape_of(draws), rng, priors=user_priors, masses=fixed.masses)
+        with working("Pooling", show=_shows_progress(options)):
+            priced = pooling.pool(fit, fixed, shape_of(draws), rng, UserPriors.of(priors, draws))
         groups[POOLED_GROUP] = to_group(priced, draws)
 
     with overheard() as heard:

@@ -1,8 +1,8 @@
-"""The log posterior that the pooled draws come from.
+"""The log posterior of a plain mixture, which the walkers sample.
 
 Its likelihood is the package's main one, `MergedRows.loglik`. Its priors are those of `model.py`,
-written again in NumPy, because a PyMC model has one order, one set of stages and one threshold.
-Here the stages vary, and one call serves a batch of states with different orders and thresholds.
+written again in NumPy, because a PyMC model has one order and one set of stages.
+Here the stages vary, and one call serves a batch of states with different orders.
 tests/bayes/workflow/test_posterior.py checks that the two agree when the stages are fixed.
 """
 
@@ -10,7 +10,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit, log_expit, log_ndtr, logit
 
 from erlmix_dist._data.compression import SEARCH
 from erlmix_dist._data.merged import MergedRows
@@ -18,27 +17,17 @@ from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.logs import normalise
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._model.parts import PointMasses, Tail
+from erlmix_dist._model.parts import PointMasses
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance
 from erlmix_dist._support.types import Flags, Floats, Ints
-from erlmix_dist.bayes._workflow.free_variables import (
-    free_names,
-    has_body,
-    largest_excess,
-    least_xi,
-)
-from erlmix_dist.bayes._workflow.model import LOG_SCALE_SD, XI_SD, scale_prior_sd
+from erlmix_dist.bayes._workflow.model import scale_prior_sd
 from erlmix_dist.bayes._workflow.nodes import compressed
 from erlmix_dist.bayes._workflow.priors import UserPriors
-
-# The last columns of a state. They are there, and stay at 0, even if the fit has no tail.
-_LOGIT_TAIL_PROB, _XI, _LOG_SIGMA = range(-3, 0)
 
 _STAGE_SD = 1.0  # of a log stage around the fit's, where its component has a separate scale
 
 # A walker starts at its alternative's estimate, which is first moved off the edges:
 _LOG_LEAST_COUNT = -5  # every component gets at least exp(-5) of one loss
-_XI_MARGIN = 0.01  # xi is at least this far above its bound
 _FAR_OUTSIDE = 8  # NUTS's median is taken if the user's log prior is this much higher there
 
 # These keep the arithmetic finite.
@@ -48,6 +37,7 @@ _LARGEST_LOG = 600  # exp overflows a little above 700
 # The limits on stages and theta. They are the fitter's, loosened so that a fit which sits on one
 # can move either way.
 _SEPARATE_STAGE = 32  # with separate scales the limit starts from this, or the largest fitted stage
+_LEAST_STAGE_SERVED = 64.0  # by the nodes, with separate scales
 _SEPARATE_LOG_SLACK = 1.5  # and is this much higher in the log
 _ROOT_STAGE_BEYOND_CUT = 3  # with a common scale, how far sqrt(stage) may pass sqrt(cut / theta)
 _COMMON_LOG_SLACK = 0.3  # or how far a log stage may pass the largest fitted one, if that is more
@@ -58,9 +48,9 @@ _THETA_SLACK = 0.7  # theta may fall to this share of the fitter's floor, or of 
 class Target:
     """The log posterior of a batch of states, each of which belongs to one of the alternatives.
 
-    A state is a row of unconstrained numbers: the log weights, the log stages, the log scale or
-    scales, and then the logit of tail_prob, xi and log sigma. Shorter mixtures are padded to the
-    largest order. Point masses are given, and are not part of a state.
+    A state is a row of unconstrained numbers: the log weights, the log stages, and the log scale or
+    scales. Shorter mixtures are padded to the largest order. Point masses are given, and are not
+    part of a state.
 
     In every method `states` has shape (batch, columns), and `alternatives` has shape (batch,) and
     gives the number of the alternative that each state belongs to.
@@ -68,12 +58,10 @@ class Target:
 
     fit: Fit
     nodes: MergedRows  # the compressed data
-    # The next five have a row, or an entry, for each alternative.
+    # The next three have a row, or an entry, for each alternative.
     centres: Floats  # its estimate, as a state
     used: Flags  # which components it has, the rest being padding
     scale_sd: Floats  # of the prior on each log scale
-    thresholds: Floats | None
-    largest_excess: Floats  # how far above the threshold its tail must reach
     priors: UserPriors | None = None
 
     @classmethod
@@ -87,31 +75,26 @@ class Target:
         used = log_shares > -np.inf
         least_log_share = -math.log(merged.n) + _LOG_LEAST_COUNT
         log_weights = np.where(used, np.maximum(log_shares, least_log_share), 0.0)
-        excess = largest_excess(fit, models.cut)
-        tail_columns = _tail_columns(fit, models.tail, excess)
 
         # The compression needs to know where the point masses are, but not their probabilities.
         with_amounts = models.with_masses(model_of(fit.dist).mass_amounts, 0, 0)
-        nodes, _ = compressed(merged, with_amounts, SEARCH)
+        nodes, _ = compressed(merged, with_amounts, SEARCH, least_stage=_LEAST_STAGE_SERVED)
         return cls(
             fit=fit,
             nodes=nodes,
-            centres=np.hstack([log_weights, np.log(stages), np.log(scales), tail_columns]),
+            centres=np.hstack([log_weights, np.log(stages), np.log(scales)]),
             used=used,
             scale_sd=scale_prior_sd(models)[:, :order],
-            thresholds=None if models.tail is None else models.tail.threshold,
-            largest_excess=excess,
         )
 
     def with_priors(self, priors: UserPriors) -> "Target":
-        """With the user's priors. An alternative far outside one starts from NUTS's median."""
+        """With the user's priors. An alternative far outside that on theta starts from NUTS's."""
         centres = self.centres
-        for name in priors.names:
-            if name == "truncated_weights":
-                continue
-            at_median = self._with_variable(name, centres, priors.medians[name])
-            as_fitted = priors.logp(name, self._variable(name, centres))
-            as_moved = priors.logp(name, self._variable(name, at_median))
+        if "theta" in priors.names:
+            at_median = centres.copy()
+            at_median[:, self.scale_columns] = np.log(priors.medians["theta"])
+            as_fitted = priors.logp("theta", self._variable("theta", centres))
+            as_moved = priors.logp("theta", self._variable("theta", at_median))
             far_outside = as_fitted < as_moved - _FAR_OUTSIDE
             centres = np.where(far_outside[:, None], at_median, centres)
         return replace(self, centres=centres, priors=priors)
@@ -126,7 +109,7 @@ class Target:
 
     @property
     def scale_columns(self) -> slice:
-        return slice(2 * self.used.shape[1], _LOGIT_TAIL_PROB)
+        return slice(2 * self.used.shape[1], None)
 
     @property
     def separate(self) -> bool:
@@ -140,42 +123,20 @@ class Target:
 
     def free_columns(self, alternative: int) -> Flags:
         """Which columns of this alternative's states vary, with shape (columns,)."""
-        names = free_names(self.fit)
-        components = self.used[alternative] & ("theta" in names)  # a GPD alone has none
+        components = self.used[alternative]
         scales = components[: self.scale_sd.shape[1]]
-        tail = [name in names for name in ("tail_prob", "xi", "sigma")]
         # Only ratios of weights matter, so the largest stays put.
         log_weights = np.where(components, self.centres[alternative, self.weight_columns], -np.inf)
         weights = components.copy()
         weights[log_weights.argmax()] = False
-        return np.concatenate([weights, components, scales, tail])
+        return np.concatenate([weights, components, scales])
 
     def _variable(self, name: str, states: Floats) -> Floats:
         """Each state's value of a variable of the PyMC model."""
         if name == "truncated_weights":
             return np.exp(normalise(states[:, self.weight_columns]))
-        if name == "theta" and self.separate:
-            return np.exp(states[:, self.scale_columns])
-        if name == "theta":
-            return np.exp(states[:, self.scale_columns.start])
-        if name == "tail_prob":
-            return expit(states[:, _LOGIT_TAIL_PROB])
-        if name == "xi":
-            return states[:, _XI]
-        return np.exp(states[:, _LOG_SIGMA])
-
-    def _with_variable(self, name: str, states: Floats, value: Floats) -> Floats:
-        """A copy of the states, in which theta, tail_prob, xi or sigma has this value."""
-        changed = states.copy()
-        if name == "theta":
-            changed[:, self.scale_columns] = np.log(value)
-        elif name == "tail_prob":
-            changed[:, _LOGIT_TAIL_PROB] = logit(value)
-        elif name == "xi":
-            changed[:, _XI] = float(value)
-        elif name == "sigma":
-            changed[:, _LOG_SIGMA] = np.log(value)
-        return changed
+        theta = np.exp(states[:, self.scale_columns])
+        return theta if self.separate else theta[:, 0]
 
     def model(
         self,
@@ -194,22 +155,10 @@ class Target:
             stages = stages.round()
         scales = np.exp(states[:, self.scale_columns])
         scales = np.where(used, scales, scales[:, :1])
-        tail = self._tail(states, alternatives)
-        model = LossModel.build(log_shares, stages, scales, dist.lower, dist.upper, tail)
+        model = LossModel.build(log_shares, stages, scales, dist.lower, dist.upper)
         if masses is None:
             return model
         return model.with_masses(*masses)
-
-    def _tail(self, states: Floats, alternatives: Ints) -> Tail | None:
-        if self.thresholds is None:
-            return None
-        threshold = self.thresholds[alternatives]
-        above_a_body = threshold > self.fit.dist.lower
-        tail_prob = np.where(above_a_body, self._variable("tail_prob", states), 1.0)
-        xi = self._variable("xi", states)
-        if provenance(self.fit).pareto:
-            return Tail(threshold, tail_prob, xi, sigma=xi * threshold)
-        return Tail(threshold, tail_prob, xi, sigma=self._variable("sigma", states))
 
     def log_density(
         self,
@@ -237,8 +186,6 @@ class Target:
         total = self._log_scale_prior(states, offsets, alternatives)
         if self.priors is not None:
             total += self._log_user_priors(self.priors, np.where(allowed[:, None], states, centres))
-        if self.thresholds is not None:
-            total += self._log_tail_prior(states, offsets, alternatives)
         allowed &= np.isfinite(total)
         if whole_stages:
             allowed &= self._within_limits(states, alternatives)
@@ -281,32 +228,6 @@ class Target:
         stage_squares = (stage_offsets / _STAGE_SD) ** 2
         return -(mean_squares + stage_squares).sum(axis=1) / 2
 
-    def _log_tail_prior(self, states: Floats, offsets: Floats, alternatives: Ints) -> Floats:
-        """Of tail_prob, sigma and xi. Where the user gave the prior, only the Jacobian is here."""
-        logit_tail_prob = states[:, _LOGIT_TAIL_PROB]
-        total = log_expit(logit_tail_prob) + log_expit(-logit_tail_prob)
-        if self._user_gave("sigma"):
-            total += states[:, _LOG_SIGMA]
-        else:
-            total -= (offsets[:, _LOG_SIGMA] / LOG_SCALE_SD) ** 2 / 2
-
-        xi = states[:, _XI]
-        bound = self._xi_bound(states, alternatives)
-        if not self._user_gave("xi"):
-            prior = provenance(self.fit).xi_prior
-            if prior is None:
-                total -= (xi / XI_SD) ** 2 / 2 + log_ndtr(-bound / XI_SD)
-            else:
-                total += prior.log_density(xi) - prior.log_share_above(bound)
-        return np.where(xi > bound, total, -np.inf)
-
-    def _xi_bound(self, states: Floats, alternatives: Ints) -> Floats:
-        """Where the prior on xi is truncated from below."""
-        if provenance(self.fit).pareto:
-            return np.zeros(len(states))
-        sigma = np.exp(np.minimum(states[:, _LOG_SIGMA], _LARGEST_LOG))
-        return least_xi(sigma, self.largest_excess[alternatives])
-
     def _within_limits(self, states: Floats, alternatives: Ints) -> Flags:
         """Whether no stage is too high, and theta is not too low."""
         top_log_stage = states[:, self.stage_columns].max(axis=1)
@@ -319,8 +240,7 @@ class Target:
         least_fitted_theta = np.exp(self.centres[:, self.scale_columns].min())
         least_theta = _THETA_SLACK * min(provenance(self.fit).theta_floor, least_fitted_theta)
 
-        cut = self.nodes.reach if self.thresholds is None else self.thresholds[alternatives]
-        beyond_cut = 2 * np.log(np.sqrt(cut / theta) + _ROOT_STAGE_BEYOND_CUT)
+        beyond_cut = 2 * np.log(np.sqrt(self.nodes.reach / theta) + _ROOT_STAGE_BEYOND_CUT)
         beyond_fit = fitted_log_stages[alternatives].max(axis=1) + _COMMON_LOG_SLACK
         return (theta > least_theta) & (top_log_stage <= np.maximum(beyond_cut, beyond_fit))
 
@@ -328,15 +248,3 @@ class Target:
 def orders_of(models: LossModel) -> Ints:
     """Each draw's number of components, not counting padding, with shape (draws,)."""
     return (models.body.log_shares > -np.inf).sum(axis=1)
-
-
-def _tail_columns(fit: Fit, tail: Tail | None, excess: Floats) -> Floats:
-    """The last three columns of each alternative's centre."""
-    columns = np.zeros((len(excess), 3))
-    if tail is None:
-        return columns
-    if has_body(fit):
-        columns[:, _LOGIT_TAIL_PROB] = logit(tail.tail_prob)
-    columns[:, _XI] = np.maximum(tail.xi, least_xi(tail.sigma, excess) + _XI_MARGIN)
-    columns[:, _LOG_SIGMA] = np.log(tail.sigma)
-    return columns

@@ -27,7 +27,7 @@ class _Reader:
     """Reads each parameter as an array with an entry for every chain, draw and row."""
 
     def __init__(self, posterior: xr.Dataset, given: Mapping[str, Parameter]) -> None:
-        self._values = {name: _looked_up(posterior, name, value) for name, value in given.items()}
+        self._values = {name: looked_up(posterior, name, value) for name, value in given.items()}
         self.rows = _row_labels(self._values)
         self._labels = {dim: posterior[dim].to_numpy() for dim in DRAW_DIMS} | self.rows
         self._shape = tuple(map(len, self._labels.values()))
@@ -73,7 +73,7 @@ class _Reader:
         return value.reindex(labelled).expand_dims(absent).transpose(*self._labels, ...).to_numpy()
 
 
-def _looked_up(posterior: xr.Dataset, name: str, value: Parameter) -> Parameter:
+def looked_up(posterior: xr.Dataset, name: str, value: Parameter) -> Parameter:
     """The draws of the variable, if `value` is a variable's name, and otherwise `value`."""
     if not isinstance(value, str):
         return value

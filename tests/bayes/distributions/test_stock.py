@@ -67,6 +67,24 @@ def test_second_derivatives_match_differences():
     assert_allclose(both(at)[1], difference, rtol=1e-5)
 
 
+def test_higher_derivatives_are_a_gammas():
+    theta, x = pt.dscalar("theta"), pt.dscalar("x")
+    logp = pm.logp(bayes.ErlangMixture.dist([1], [3], theta), x)
+    second = pytensor.grad(pytensor.grad(logp, theta), theta)
+    in_x = pytensor.grad(pytensor.grad(logp, x), [x, theta])
+    found = pytensor.function([theta, x], [second, *in_x, pytensor.grad(second, theta)], QUICK)(
+        2, 5
+    )
+    assert_allclose(found, [3 / 4 - 10 / 8, -2 / 25, 1 / 4, -6 / 8 + 30 / 16], rtol=1e-6)
+
+
+def test_a_models_hessian_compiles():
+    x = np.random.default_rng(0).gamma(3, 100, 300)
+    fit = em.fit(x, order=1)
+    hessian = bayes.model(fit).compile_d2logp(negate_output=False)({"theta_log__": np.log(90.0)})
+    assert hessian.item() == pytest.approx(-x.sum() / 90 - 1 / 1.5**2, rel=1e-6)
+
+
 def test_jax_gives_the_same_likelihood_gradient_and_draws():
     pytest.importorskip("jax", reason="JAX is an extra")
     v, total, at = likelihood()

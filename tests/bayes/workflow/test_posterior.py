@@ -15,7 +15,6 @@ from erlmix_dist import bayes, em, plots, risk
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist.bayes import _compat
 from erlmix_dist.bayes._workflow import model as _model
-from erlmix_dist.bayes._workflow import pooling
 from erlmix_dist.bayes._workflow.free_variables import start_of
 from erlmix_dist.bayes._workflow.mixing import Mixing
 
@@ -34,12 +33,6 @@ def fit():
 @pytest.fixture(scope="module")
 def posterior(fit):
     return bayes.sample(fit, draws=600, tune=400, **QUIET)
-
-
-@pytest.fixture
-def one_run(monkeypatch):
-    """For tests whose few draws would make the walkers go on for 13 times as long."""
-    monkeypatch.setattr(pooling, "_STEPS", pooling._STEPS[:1])
 
 
 def test_the_posterior_surrounds_the_fit(fit, posterior):
@@ -79,9 +72,12 @@ def test_the_priced_draws_are_chains_with_labels_of_their_own(posterior):
     assert (var * posterior.idata["posterior"]["xi"]).size == 0
     assert_array_equal(posterior.fixed.parameters.xi, posterior.idata["posterior"]["xi"])
     assert float(az.rhat(var.to_dataset())["VaR"]) < 1.01
-    # A shuffle would leave no trace of the order in which they were drawn.
-    xi = drawn.xi.to_numpy()
-    assert np.corrcoef(xi[:, 1:].ravel(), xi[:, :-1].ravel())[0, 1] > 4 / xi.size**0.5
+    # Those with the fit's own stages are NUTS's, in their places.
+    is_own = drawn.order.to_numpy() == posterior.fit.order
+    assert is_own.mean() > 0.5
+    assert_array_equal(
+        drawn.xi.to_numpy()[is_own], posterior.fixed.parameters.xi.to_numpy()[is_own]
+    )
 
 
 def test_chains_that_disagree_on_a_price_are_reported():
@@ -109,7 +105,7 @@ def test_a_posterior_pickles_after_any_use(posterior):
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
-def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(tmp_path, one_run):
+def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(tmp_path):
     fit = em.fit_splice(splice().rvs(size=400, random_state=0), threshold="stable")
     priors = {"xi": pm.Uniform.dist(0.8, 0.85)}  # which rules the fit's own xi out
     posterior = bayes.sample(fit, priors=priors, draws=200, tune=200, chains=2, **QUIET)
@@ -120,26 +116,6 @@ def test_the_users_priors_reach_the_pooled_draws_and_a_file_says_it_lacks_them(t
     posterior.save(tmp_path / "own.nc")
     with pytest.warns(ed.ErlmixWarning, match="default priors"):
         assert ed.load(tmp_path / "own.nc", data=fit.data).model
-
-
-def test_metropolis_and_nuts_agree_when_the_stages_are_fixed(fit, posterior):
-    walked = pooling.pool(fit, (4, 600), np.random.default_rng(0), fix_stages=True)
-    ours, nuts = (
-        law.quantile([0.3, 0.99], [0.7, 0.01]) for law in (walked, posterior.fixed._priceable())
-    )
-    assert_allclose((ours.mean(axis=0) - nuts.mean(axis=0)) / nuts.std(axis=0), 0, atol=0.15)
-    assert_allclose(ours.std(axis=0), nuts.std(axis=0), rtol=0.12)
-
-
-def test_pooled_stages_match_enumeration():
-    x = np.random.default_rng(2).gamma(12, 1, 80)
-    fit = em.fit(x, order=1)
-    stages, theta = np.arange(4, 30), fit.dist.theta * np.exp(np.linspace(-1.5, 1.5, 900))
-    logs = stats.gamma.logpdf(x[:, None, None], stages[:, None], scale=theta).sum(axis=0)
-    logs += stats.norm.logpdf(np.log(theta / fit.dist.theta), scale=1.5) - np.log(stages)[:, None]
-    exact = special.softmax(logs).sum(axis=1)
-    drawn = pooling.pool(fit, (4, 1000), np.random.default_rng(0)).body.stages[:, 0]
-    assert np.abs(np.cumsum(exact) - (drawn <= stages[:, None]).mean(axis=1)).max() < 0.05
 
 
 def test_predictive_is_the_average_distribution(posterior):
@@ -316,6 +292,18 @@ def test_many_rows_of_your_own_regression(tmp_path):
     table = risk.table(posterior, 0.9)
     assert_allclose(table.loc["c"], 5 * table.loc["a"])
 
+    with pytest.raises(ValueError, match=r"\.sel\(policy='a'\)"):
+        _ = posterior.predictive
+    chosen = posterior.sel(policy="b")
+    assert risk.limited_mean(chosen.predictive, np.inf) == pytest.approx(9 * 1.05)
+    assert_allclose(
+        risk.limited_mean(ed.compound(stats.poisson(2), chosen), 1e4), 9 * theta[..., 1], rtol=1e-4
+    )
+    with pytest.raises(KeyError, match="0 rows have policy='z'"):
+        posterior.sel(policy="z")
+    with pytest.raises(TypeError, match="as policy="):
+        posterior.sel(group="a")
+
 
 @pytest.mark.parametrize(
     ("given", "message"),
@@ -333,7 +321,7 @@ def test_bad_wrapping(given, message):
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning", "ignore:xi is at least 1")
-def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path, one_run):
+def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path):
     truth = ed.ErlangGPD(
         [0.5, 0.5], [3, 30], [0.2, 0.5], threshold=25, tail_prob=0.1, xi=0.3, sigma=9
     )
@@ -348,16 +336,6 @@ def test_separate_scales_and_point_masses_from_fit_to_file(tmp_path, one_run):
     zeros, exact = np.count_nonzero(x == 0), posterior.idata["posterior"]["point_masses"][..., 0]
     beta = stats.beta(zeros + 1, x.size - zeros + 2)
     assert_allclose([exact.mean(), exact.std()], [beta.mean(), beta.std()], rtol=0.1)
-
-    nuts = posterior.fixed._priceable()
-    walked = pooling.pool(
-        fit, (2, 500), np.random.default_rng(0), fix_stages=True, masses=nuts.masses
-    )
-    ours, theirs = (
-        draws.quantile([0.45, 0.8, 0.99], [0.55, 0.2, 0.01]) for draws in (walked, nuts)
-    )
-    assert_allclose((ours.mean(axis=0) - theirs.mean(axis=0)) / theirs.std(axis=0), 0, atol=0.2)
-    assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=0.2)
 
     pointwise = posterior.compute_log_likelihood()["log_likelihood"]["loss"]
     assert float(pointwise[1, 2].sum()) == pytest.approx(
@@ -396,12 +374,24 @@ def test_your_own_draws_with_scales_and_point_masses():
     assert_allclose(risk.limited_mean(posterior, np.inf), expected)
 
 
-def test_the_model_of_a_tail_alone():
+def test_a_tail_alone():
     x = np.r_[10, stats.genpareto(0.3, 10, 4).rvs(200, random_state=0)]
     fit = em.fit_splice(x, lower=10, threshold=10)
-    model = bayes.model(fit)
-    assert {rv.name for rv in model.free_RVs} == {"sigma", "xi"}
-    pooled = pooling.pool(fit, (4, 400), np.random.default_rng(0)).tail
+    assert {rv.name for rv in bayes.model(fit).free_RVs} == {"sigma", "xi"}
+    drawn = bayes.sample(fit, draws=500, **QUIET).parameters.xi
     xi, sigma = np.meshgrid(np.linspace(0, 1, 150), np.geomspace(2, 8, 150))
     logs = stats.genpareto.logpdf(x[:, None, None], xi, 10, sigma).sum(axis=0) - xi**2 / 2
-    assert pooled.xi.mean() == pytest.approx((special.softmax(logs) * xi).sum(), abs=0.02)
+    assert float(drawn.mean()) == pytest.approx((special.softmax(logs) * xi).sum(), abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::erlmix_dist.ConvergenceWarning")
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+def test_dimensions_keep_their_names_under_each_sampler(sampler):
+    fit = em.fit(ed.ErlangMixture([0.6, 0.4], [2, 12], 1.0).rvs(size=200, random_state=0))
+    with bayes.model(fit, priors={"truncated_weights": pm.Dirichlet.dist([2.0, 2.0])}) as model:
+        pm.Normal("r")
+    assert set(model.coords) == {"row", "stage"}
+    options = {"nuts_sampler": sampler, "draws": 50, "tune": 50, "chains": 1, **QUIET}
+    idata = bayes.sample(fit, model=model, **options).idata
+    assert idata["posterior"]["truncated_weights"].dims == ("chain", "draw", "stage")
+    assert idata["observed_data"]["loss"].dims == ("row",)

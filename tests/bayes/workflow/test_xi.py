@@ -8,7 +8,6 @@ from scipy import stats
 
 from erlmix_dist import bayes, em
 from erlmix_dist._model.xi_prior import XiPrior
-from erlmix_dist.bayes._workflow.pooling import pool
 from erlmix_dist.bayes._workflow.xi import truncated_xi
 
 PRIOR = XiPrior(centre=0.6, scale=0.2)
@@ -35,5 +34,5 @@ def test_in_pymc_it_is_truncated():
 def test_the_users_view_is_the_posteriors_prior():
     fit = em.fit_auto(stats.lognorm(1.2).rvs(300, random_state=0), xi_penalty=(0.7, 0.01))
     prior = pm.draw(bayes.model(fit)["xi"], 200, random_seed=0)
-    pooled = pool(fit, (2, 100), np.random.default_rng(0)).tail.xi
+    pooled = bayes.sample(fit, cores=1, random_seed=0, progressbar=False).parameters.xi
     assert [np.median(prior), np.median(pooled)] == pytest.approx([0.7, 0.7], abs=0.01)
