@@ -1,4 +1,4 @@
-"""The reader against `pandas.read_csv`, on three columns of a million rows by ten.
+"""The reader against `pandas.read_csv`, on three columns of a CSV file with ten.
 
 Each runs in a process of its own, after its imports. Memory is the rise in the peak resident size.
 """
@@ -29,7 +29,7 @@ print(json.dumps([min(times), used]))
 """
 
 
-def claims(size=10**6):
+def claims(size):
     rng = np.random.default_rng(0)
     lower, limit = rng.choice([250, 500, 1000], size), rng.choice([25_000, 100_000], size)
     return pd.DataFrame(
@@ -54,7 +54,12 @@ def measured(call):
 
 
 def reader(options):
-    frame, rows = claims(), []
+    for size in (300_000, 1_000_000):
+        compare(claims(size))
+
+
+def compare(frame):
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "claims.csv"))
         for name, spelling in {"points": {}, "commas": {"sep": ";", "decimal": ","}}.items():
@@ -66,7 +71,7 @@ def reader(options):
                 )
                 row = {"decimal": name, "pandas reads": "those three" if columns else "the file"}
                 rows.append(row | {"time": round(time, 2), "memory": round(memory, 2)})
-    show("read_claims over pandas.read_csv (target 2)", rows)
+    show(f"{len(frame):,} rows: read_claims over read_csv of pandas {pd.__version__}", rows)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from erlmix_dist._support.checks import RowError
 from erlmix_dist._support.types import Ints
 
 if TYPE_CHECKING:
@@ -22,13 +21,7 @@ class Reading:
     options: Mapping[str, Any]  # those that differ from their defaults, each of its own type
     unit: str  # "line" or "row"
     lines: Ints  # of each row that was kept
-    passed_over: Mapping[str, int]  # rows that held no claim, by kind
+    blank_lines: int
     notes: tuple[str, ...]  # claims that were left out, and changes to the amounts
     warnings: tuple[str, ...]
     covariates: pd.DataFrame | None = None
-
-
-def by_line(error: RowError, source: str, unit: str, lines: Ints) -> ValueError:
-    """The error with its row named as in the source."""
-    message = error.template.replace("{row}", f"{unit} {lines[error.row]}")
-    return ValueError(f"{source}: {message} --skip-lines leaves {unit}s out.")

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from erlmix_dist._files.cells import Column, distinct_cells
-from erlmix_dist._files.spelling import read_amount
+from erlmix_dist._files.spelling import SUFFIXES, read_amount
 from erlmix_dist._support.types import Flags, Floats
 
 # Given a line, the decimal marks that the table shows outside the column being read.
@@ -39,6 +39,7 @@ class Amounts:
     with_point: Floats
     with_comma: Floats
     currencies: dict[str, int] = field(default_factory=dict)  # the first row that has each
+    suffixes: dict[str, int] = field(default_factory=dict)  # likewise
 
     def is_unreadable(self) -> Flags:
         """Where the cell is no number under either mark."""
@@ -48,24 +49,26 @@ class Amounts:
         """Where the cell is 0 under either mark."""
         return (self.with_point == 0) | (self.with_comma == 0)
 
-    def needed_mark(self, decimal: str | None, remedy: str = "") -> str | None:
+    def is_negative(self) -> Flags:
+        """Where the cell is below 0 under either mark."""
+        return (self.with_point < 0) | (self.with_comma < 0)
+
+    def needed_mark(self, decimal: str | None, if_missing: str = "") -> str | None:
         """The user's `decimal`, or else the mark that the cells need, or None if both fit.
 
-        A cell that is no number is refused, with the `remedy`.
+        A cell that is no number is refused. `if_missing` is the remedy for one that is empty.
         """
         if decimal is not None:
             expected = f"a number with --decimal {decimal!r}"
-            self.column.refuse(np.isnan(self._under(decimal)), expected, remedy)
+            self.column.refuse(np.isnan(self.under(decimal)), expected, if_missing=if_missing)
             return decimal
         needs_comma = np.isnan(self.with_point)
         needs_point = np.isnan(self.with_comma)
-        self.column.refuse(needs_comma & needs_point, "a number", remedy)
+        self.column.refuse(needs_comma & needs_point, "a number", if_missing=if_missing)
         if needs_point.any() and needs_comma.any():
-            raise ValueError(
-                f"{self.column.name!r} mixes decimal marks: "
-                f"{self.column.quote(needs_point.argmax())} and "
-                f"{self.column.quote(needs_comma.argmax())}. Correct one of them."
-            )
+            fewer, more = sorted([needs_point, needs_comma], key=np.count_nonzero)
+            other = self.column.quote(more.argmax())
+            self.column.refuse_as(fewer, f"so the column mixes decimal marks: it also has {other}")
         if needs_comma.any():
             return ","
         if needs_point.any():
@@ -75,7 +78,7 @@ class Amounts:
     def numbers(self, mark: str | None, marks_elsewhere: MarksElsewhere) -> Floats:
         """The values under `mark`. If that is None and it matters, other columns must settle it."""
         if mark is not None:
-            return self._under(mark)
+            return self.under(mark)
         is_ambiguous = self.with_point != self.with_comma
         if not is_ambiguous.any():
             return self.with_point
@@ -88,32 +91,56 @@ class Amounts:
                 "with --decimal ',', and no other value settles it. Give --decimal."
             )
         (mark,) = marks
-        return self._under(mark)
+        return self.under(mark)
 
-    def _under(self, mark: str) -> Floats:
+    def under(self, mark: str | None) -> Floats:
+        """The values under this mark. With None, each cell has the larger of its readings."""
+        if mark is None:
+            return np.fmax(self.with_point, self.with_comma)
         return self.with_comma if mark == "," else self.with_point
 
 
-def read_amounts(column: Column) -> Amounts:
-    """The column's values under each decimal mark."""
+def read_amounts(column: Column, *, suffixes: bool = False) -> Amounts:
+    """The column's values under each decimal mark. `read_amount` explains `suffixes`."""
     if column.is_numeric:
         values = _stored_numbers(column.cells)
         return Amounts(column, with_point=values, with_comma=values)
-    return _read_text(column, column.text)
+    return _read_text(column, column.text, suffixes)
+
+
+def read_losses(column: Column) -> Amounts:
+    """A column of money, in which 10K is 10,000."""
+    return read_amounts(column, suffixes=True)
+
+
+def read_deductibles(column: Column) -> Amounts:
+    """As `read_losses`, but an accountant's dash is 0."""
+    amounts = read_losses(column)
+    if amounts.is_unreadable().any():
+        return _with_value(column, column.is_dash(), 0.0)
+    return amounts
 
 
 def read_upper_bounds(column: Column) -> Amounts:
-    """As `read_amounts`, but an empty cell, or a word such as "unlimited", is infinite."""
+    """As `read_losses`, but an empty cell, a dash or a word such as "unlimited" is infinite."""
     unbounded = column.is_empty_or(_UNLIMITED)
-    if not unbounded.any():
-        return read_amounts(column)
+    amounts = _with_value(column, unbounded, np.inf)
+    if amounts.is_unreadable().any():
+        return _with_value(column, unbounded | column.is_dash(), np.inf)
+    return amounts
+
+
+def _with_value(column: Column, where: Flags, value: float) -> Amounts:
+    """A column of money, with this value in place of some cells."""
+    if not where.any():
+        return read_losses(column)
     if column.is_numeric:
-        values = np.where(unbounded, np.inf, _stored_numbers(column.cells))
+        values = np.where(where, value, _stored_numbers(column.cells))
         return Amounts(column, with_point=values, with_comma=values)
     # 0 stands in for those cells, because it rules out neither mark.
-    amounts = _read_text(column, pc.if_else(unbounded, "0", column.text))
-    amounts.with_point[unbounded] = np.inf
-    amounts.with_comma[unbounded] = np.inf
+    amounts = _read_text(column, pc.if_else(where, "0", column.text), suffixes=True)
+    amounts.with_point[where] = value
+    amounts.with_comma[where] = value
     return amounts
 
 
@@ -129,6 +156,25 @@ def refuse_mixed_currencies(columns: Iterable[Amounts]) -> None:
         raise ValueError(f"The file mixes currencies: {first} and {second}. Convert them to one.")
 
 
+def notes_on_suffixes(columns: Iterable[Amounts]) -> list[str]:
+    """How any suffixes were read. Beside MM, an M is refused, since it is then a thousand."""
+    examples = {
+        suffix: amounts.column.quote(row)
+        for amounts in columns
+        for suffix, row in amounts.suffixes.items()
+    }
+    if {"m", "mm"} <= examples.keys():
+        raise ValueError(
+            f"The file has both {examples['m']} and {examples['mm']}, so M may mean a thousand or "
+            "a million. Write those amounts in full."
+        )
+    if not examples:
+        return []
+    in_order = sorted(examples, key=SUFFIXES.__getitem__)
+    meanings = ", ".join(f"{suffix.upper()} as {10 ** SUFFIXES[suffix]:,}" for suffix in in_order)
+    return [f"Suffixes on the amounts were read: {meanings}."]
+
+
 def _stored_numbers(cells: pa.ChunkedArray) -> Floats:
     """A numeric column as float64, with NaN for a missing value."""
     if cells.type != pa.float64() and not pa.types.is_integer(cells.type):
@@ -136,7 +182,7 @@ def _stored_numbers(cells: pa.ChunkedArray) -> Floats:
     return pc.cast(cells, pa.float64(), safe=False).to_numpy()
 
 
-def _read_text(column: Column, text: pa.ChunkedArray) -> Amounts:
+def _read_text(column: Column, text: pa.ChunkedArray, suffixes: bool) -> Amounts:
     """Read the text in the quickest way that works for it."""
     amounts = _read_bare_numbers(column, text)
     if amounts is not None:
@@ -148,7 +194,7 @@ def _read_text(column: Column, text: pa.ChunkedArray) -> Amounts:
         with_comma=_read_usual_spellings(stripped, mark=",", separator="."),
         currencies=currencies,
     )
-    _fill_in_unusual_spellings(amounts, text)
+    _fill_in_unusual_spellings(amounts, text, suffixes)
     return amounts
 
 
@@ -192,8 +238,8 @@ def _without_first_currency(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, dic
     """
     first_cell = text[0].as_py()
     affixes = _PREFIX_AND_SUFFIX.fullmatch(first_cell)
-    currency = read_amount(first_cell).currency
-    if affixes is None or not currency:
+    *_, currency, has_suffix = read_amount(first_cell, suffixes=True)
+    if affixes is None or not currency or has_suffix:
         return text, {}
     prefix, suffix = map(re.escape, affixes.groups())
     pattern = f"^{prefix}([0-9][0-9.,]*){suffix}$".replace("\\ ", " ")
@@ -211,24 +257,22 @@ def _read_usual_spellings(text: pa.ChunkedArray, mark: str, separator: str) -> F
     return values
 
 
-def _fill_in_unusual_spellings(amounts: Amounts, text: pa.ChunkedArray) -> None:
+def _fill_in_unusual_spellings(amounts: Amounts, text: pa.ChunkedArray, suffixes: bool) -> None:
     """Read, one by one, the cells that have no value yet. This changes `amounts`."""
     unread = amounts.is_unreadable()
     if not unread.any():
         return
     rows = np.flatnonzero(unread)
     cells, index = distinct_cells(text.filter(unread))
-    with_point = np.empty(len(cells))
-    with_comma = np.empty(len(cells))
-    currencies = np.empty(len(cells), dtype=object)
-    for i, cell in enumerate(cells):
-        with_point[i], with_comma[i], currencies[i] = read_amount(cell)
-
-    amounts.with_point[rows] = with_point[index]
-    amounts.with_comma[rows] = with_comma[index]
-    for currency in set(currencies) - {""}:
-        has_currency = (currencies == currency)[index]
-        amounts.currencies.setdefault(currency, int(rows[has_currency.argmax()]))
+    read = [read_amount(cell, suffixes=suffixes) for cell in cells]
+    amounts.with_point[rows] = np.array([amount.with_point for amount in read])[index]
+    amounts.with_comma[rows] = np.array([amount.with_comma for amount in read])[index]
+    _, first_rows = np.unique(index, return_index=True)
+    for amount, row in zip(read, rows[first_rows].tolist(), strict=True):
+        if amount.currency:
+            amounts.currencies.setdefault(amount.currency, row)
+        if amount.suffix:
+            amounts.suffixes.setdefault(amount.suffix, row)
 
 
 def _cast(text: pa.ChunkedArray, mark: str) -> Floats:

@@ -12,16 +12,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from erlmix_dist._files.spelling import BLANKS, FLAGS, STATUSES, clean, year_in
+from erlmix_dist._files.faults import BadLines
+from erlmix_dist._files.spelling import BLANKS, FLAGS, STATUSES, clean, is_dash, year_in
 from erlmix_dist._files.tables import (
     MAX_QUOTED_CHARACTERS,
     MAX_QUOTED_NAMES,
     name_key,
-    skip_advice,
 )
 from erlmix_dist._support.types import Flags, Floats, Ints
 
-_NO_AMOUNT = ("na", "n/a", "#n/a", "nan", "null", "none", ".")
+_NO_AMOUNT = ("na", "n/a", "#n/a", "nan", "nat", "null", "none", ".")
 
 
 def distinct_cells(text: pa.ChunkedArray) -> tuple[list[str], Ints]:
@@ -60,18 +60,27 @@ class Column:
 
     def quote(self, row: int | np.integer) -> str:
         """A cell and its line, for a message."""
-        return f"{self._excerpt(row)!r} on {self.unit} {self.lines[row]}"
+        return f"{self.excerpt(row)!r} on {self.unit} {self.lines[row]}"
 
-    def refuse(self, bad: Flags, expected: str, remedy: str = "") -> None:
-        """Raise for the first bad row, if there is one, and say what was expected there."""
+    def refuse(self, bad: Flags, expected: str, remedy: str = "", *, if_missing: str = "") -> None:
+        """Raise for the bad rows, if there are any, and say what was expected there.
+
+        Those that hold nothing are a cause of their own, whose remedy is `if_missing`.
+        """
+        if bad.any():
+            self.refuse_as(bad & self.is_missing(), f"not {expected}", if_missing)
+            self.refuse_as(bad, f"not {expected}", remedy)
+
+    def refuse_as(self, bad: Flags, fault: str, remedy: str = "") -> None:
+        """Raise for the bad rows, if there are any. `fault` follows the first one's value."""
         if not bad.any():
             return
-        row = bad.argmax()
-        line = self.lines[row]
-        cell = self._excerpt(row)
-        fault = f"is {cell!r}, not {expected}" if cell else "is missing"
-        advice = f"{skip_advice(self.unit, line)} {remedy}".strip()
-        raise ValueError(f"{self.unit.capitalize()} {line}: {self.name!r} {fault}. {advice}")
+        rows = np.flatnonzero(bad)
+        cell = self.excerpt(rows[0])
+        problem = f": {self.name!r} is {cell!r}, {fault}" if cell else f": {self.name!r} is missing"
+        raise BadLines(
+            self.unit, self.lines[rows], problem, remedy, lambda i: repr(self.excerpt(rows[i]))
+        )
 
     def is_empty_or(self, words: Sequence[str]) -> Flags:
         """Where a cell is empty, or is one of these lower-case words in any letter case."""
@@ -80,8 +89,18 @@ class Column:
         return self._is_among(["", *words])
 
     def is_missing(self) -> Flags:
-        """Where there is no amount."""
-        return self.is_empty_or(_NO_AMOUNT)
+        """Where there is no value."""
+        return self.is_empty_or(_NO_AMOUNT) | self.is_dash()
+
+    def is_dash(self) -> Flags:
+        """Where an accounting format has written nothing, as "-" or "$ -"."""
+        found = np.zeros(self.lines.size, bool)
+        if not self.is_numeric:
+            has_no_digit = ~pc.match_substring_regex(self.text, "[0-9]").to_numpy()
+            if has_no_digit.any():
+                cells, index = distinct_cells(self.text.filter(has_no_digit))
+                found[has_no_digit] = np.array([is_dash(cell) for cell in cells])[index]
+        return found
 
     def is_status(self) -> bool:
         """Whether any cell is a claim's status, such as Open or Closed."""
@@ -101,7 +120,7 @@ class Column:
         return values == 1
 
     def years(self) -> Floats:
-        """The calendar year of each row, from a column of years or of dates."""
+        """Each row's year, which must have four digits. `dates` reads the claims' own."""
         years = self._map(year_in)
         self.refuse(np.isnan(years), "a year, or a date with four digits for its year")
         return years
@@ -126,13 +145,11 @@ class Column:
         for key in unwanted:
             letters = _letters_of(key)
             if letters and letters in wanted_words:
-                row = np.argmax(row_keys == key)
-                raise ValueError(
-                    f"{self.quote(row)} may be a slip for {wanted_words[letters]!r} in "
-                    f"{self.name!r}. Correct it, name both values, or use --skip-lines."
-                )
+                fault = f"which may be a slip for {wanted_words[letters]!r}"
+                self.refuse_as(row_keys == key, fault, "If it is meant, name both values.")
 
-    def _excerpt(self, row: int | np.integer) -> str:
+    def excerpt(self, row: int | np.integer) -> str:
+        """The start of a cell, for a message."""
         return self.text[int(row)].as_py()[:MAX_QUOTED_CHARACTERS]
 
     def _is_among(self, words: Sequence[str]) -> Flags:

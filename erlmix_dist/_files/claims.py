@@ -9,18 +9,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from erlmix_dist._data.observations import Observations, as_read, with_years
-from erlmix_dist._data.reading import Reading, by_line
-from erlmix_dist._files.conversion import convert
+from erlmix_dist._data.reading import Reading
+from erlmix_dist._files.conversion import Converted, convert
+from erlmix_dist._files.faults import BadLines, NoRows, describe_faults
 from erlmix_dist._files.headers import check_header
 from erlmix_dist._files.options import NameOrNumber, Options
 from erlmix_dist._files.selection import Selection
 from erlmix_dist._files.sources import Source, name_of, open_table
+from erlmix_dist._files.tables import Table
+from erlmix_dist._files.terms import Basis
 from erlmix_dist._files.year_tables import read_by_year
 from erlmix_dist._support.by_year import ByYear
 from erlmix_dist._support.checks import RowError
-from erlmix_dist._support.warnings import overheard
+from erlmix_dist._support.warnings import overheard, silence
+
+_MOST_CAUSES = 20  # in one message
 
 
 def read_claims(
@@ -43,6 +49,7 @@ def read_claims(
     to_year: float | None = None,
     where: Mapping[str, object] | None = None,
     drop_missing: bool = False,
+    drop_negative: bool = False,
     drop_zeros: bool = False,
     covariates: Sequence[str] = (),
     header: bool | None = None,
@@ -58,14 +65,14 @@ def read_claims(
     r"""Read losses from a CSV, Parquet or xlsx file of up to 500 MB unpacked, or from a frame.
 
     It finds the encoding, the delimiter, the header and the number format. Where the file does not
-    settle one of them, or an amount is missing, it raises `ValueError` with the line and the option
-    to give. No claim is left out unless an option says so, and the result's `notes` count those.
+    settle one of them, or has bad rows, one `ValueError` gives every cause with its lines and its
+    option. No claim is left out unless an option says so, and the result's `notes` count those.
     Messages spell options as the command line does: `--skip-lines` is `skip_lines`.
 
     Parameters
     ----------
     path, source : a path, "-" for standard input, a stream, or a pandas or polars DataFrame
-        Two names for one argument. A file may be packed with gzip or zip.
+        Two names for one argument. A file may be packed with gzip or zip. A folder holds Parquet.
     column : str
         The column of amounts. Letter case and stray spaces in names do not matter.
     lower, upper, counts, resolution : a column's name or a number
@@ -91,8 +98,11 @@ def read_claims(
         In place of `trend`: amounts grow as it does, from their own year to `to_year`.
     where : dict, optional
         Keep only the rows with this value, or one of these, in each column: {"line": "motor"}.
-    drop_missing, drop_zeros : bool
-        Leave out the rows with no amount, or with an amount of 0.
+    drop_missing : bool
+        Leave out the rows with no amount, date or covariate. A dash is no amount, and a placeholder
+        such as 1900-01-01 is no date.
+    drop_negative, drop_zeros : bool
+        Leave out the rows with an amount below 0, or of 0.
     covariates : names of columns
         They become the result's `covariates`, for `em.fit_regression`.
     header : bool, optional
@@ -103,7 +113,7 @@ def read_claims(
     skip_lines : line numbers, counted from 1, or the rows of a frame or Parquet file, from 0
         Rows that are not losses, such as totals.
     keep_lines : the same
-        Rows that look like totals, but are losses.
+        Rows that look like totals or headers, or have a far date, but are right.
 
     Returns
     -------
@@ -138,6 +148,7 @@ def read_claims(
         to_year=to_year,
         where=where,
         drop_missing=drop_missing,
+        drop_negative=drop_negative,
         drop_zeros=drop_zeros,
         covariates=covariates,
         header=header,
@@ -164,11 +175,8 @@ def _read(source: Source, options: Options) -> Observations:
     try:
         table, sha256 = open_table(source, layout, options.member)
         check_header(table, layout)
-        selection = Selection(table, options)
         with overheard() as warnings:
-            claims = convert(selection, options, basis)
-    except RowError as error:  # only `convert` raises these, and it counts the selected rows
-        raise by_line(error, source_name, table.unit, selection.lines) from None
+            selection, claims = _claims_in(table, options, basis)
     except ValueError as error:
         raise ValueError(f"{source_name}: {error}") from None
 
@@ -181,9 +189,47 @@ def _read(source: Source, options: Options) -> Observations:
         options=options.differing_from(defaults),
         unit=table.unit,
         lines=selection.lines,
-        passed_over=selection.passed_over,
-        notes=(*selection.notes, *claims.notes),
+        blank_lines=selection.blank_lines,
+        notes=tuple(claims.notes),
         warnings=tuple(warnings),
         covariates=claims.covariates,
     )
     return as_read(with_years(claims.data, claims.years), reading, claims.trend_factors)
+
+
+def _claims_in(table: Table, options: Options, basis: Basis) -> tuple[Selection, Converted]:
+    """Steps 2 and 3. If some rows are bad, the error names them all."""
+    try:
+        return _attempt(table, options, basis)
+    except BadLines as first:
+        with silence():
+            faults = _all_faults(first, table, options, basis)
+        raise ValueError(describe_faults(faults)) from None
+
+
+def _attempt(table: Table, options: Options, basis: Basis) -> tuple[Selection, Converted]:
+    selection = Selection(table, options)
+    try:
+        return selection, convert(selection, options, basis)
+    except RowError as error:  # which counts the selected rows
+        amounts = selection.amounts_column
+        raise BadLines.of(
+            error, table.unit, amounts.lines, lambda row: repr(amounts.excerpt(row))
+        ) from None
+
+
+def _all_faults(first: BadLines, table: Table, options: Options, basis: Basis) -> list[ValueError]:
+    """Read again without each cause's rows, until no other shows."""
+    faults = [first]
+    while len(faults) < _MOST_CAUSES:
+        options = replace(options, skip_lines=sorted({*options.skip_lines, *faults[-1].lines}))
+        try:
+            _attempt(table, options, basis)
+            break
+        except BadLines as fault:
+            faults.append(fault)
+        except NoRows:
+            break
+        except ValueError as error:  # of the entire file
+            return [*faults, error]
+    return list(faults)

@@ -14,6 +14,7 @@ from erlmix_dist._files.tables import Body, Table, check_size
 
 Frame = Any  # a pandas or polars DataFrame: neither library is imported to tell which
 
+PARQUET_START = b"PAR1"
 _BYTES_PER_NUMBER = 8
 
 
@@ -52,15 +53,22 @@ def frame_table(frame: Frame) -> Table:
     return _PolarsTable(frame)
 
 
-class _ColumnarTable(Table):
+class ColumnarTable(Table):
+    """A table that holds each column apart."""
+
     unit = "row"
 
     @abstractmethod
-    def _column_at(self, position: int) -> pa.ChunkedArray: ...
+    def column_at(self, position: int) -> pa.ChunkedArray:
+        """All of one column."""
+
+    def cells_at(self, position: int, lines: Sequence[int]) -> list[object]:
+        column = self.column_at(position)
+        return [column[line].as_py() for line in lines]
 
     def body(self, positions: Sequence[int], skipped: set[int]) -> Body:
         lines = np.arange(self.last_line + 1)
-        columns = [self._column_at(position) for position in positions]
+        columns = [self.column_at(position) for position in positions]
         if skipped:
             kept = ~np.isin(lines, list(skipped))
             lines = lines[kept]
@@ -68,7 +76,7 @@ class _ColumnarTable(Table):
         return Body(columns, lines, blank_lines=np.empty(0, np.int64))
 
 
-class _FrameTable(_ColumnarTable):
+class _FrameTable(ColumnarTable):
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
         self.names = list(frame.columns)
@@ -76,7 +84,7 @@ class _FrameTable(_ColumnarTable):
 
 
 class _PandasTable(_FrameTable):
-    def _column_at(self, position: int) -> pa.ChunkedArray:
+    def column_at(self, position: int) -> pa.ChunkedArray:
         column = self._frame.iloc[:, position]
         if column.dtype == object:
             return mixed_column(column.tolist())
@@ -94,14 +102,14 @@ class _PandasTable(_FrameTable):
 
 
 class _PolarsTable(_FrameTable):
-    def _column_at(self, position: int) -> pa.ChunkedArray:
+    def column_at(self, position: int) -> pa.ChunkedArray:
         return pa.chunked_array([self._frame.to_series(position).to_arrow()])
 
     def cells_on(self, line: int) -> Sequence[object]:
         return self._frame.row(line)
 
 
-class ParquetTable(_ColumnarTable):
+class ParquetTable(ColumnarTable):
     """A Parquet file, whose columns are unpacked only when they are wanted."""
 
     def __init__(self, content: bytes) -> None:
@@ -117,7 +125,8 @@ class ParquetTable(_ColumnarTable):
         row_groups = map(metadata.row_group, range(metadata.num_row_groups))
         stated_size = sum(group.total_byte_size for group in row_groups)
         size_of_amounts = _BYTES_PER_NUMBER * metadata.num_rows
-        check_size(max(stated_size, size_of_amounts), "The Parquet file, unpacked,")
+        self.unpacked_size = max(stated_size, size_of_amounts)
+        check_size(self.unpacked_size, "The Parquet file, unpacked,")
         self.last_line = metadata.num_rows - 1
         self._unpacked: dict[object, pa.ChunkedArray] = {}
 
@@ -127,7 +136,7 @@ class ParquetTable(_ColumnarTable):
                 self._unpacked[name] = _first_column(self._file.read([name]))
         return self._unpacked[name]
 
-    def _column_at(self, position: int) -> pa.ChunkedArray:
+    def column_at(self, position: int) -> pa.ChunkedArray:
         return self._column_named(self.names[position])
 
     def cells_on(self, line: int) -> Sequence[object]:

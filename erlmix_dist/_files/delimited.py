@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from erlmix_dist._files.delimiters import find_delimiter
+from erlmix_dist._files.faults import BadLines
 from erlmix_dist._files.spelling import BLANKS, is_blank
-from erlmix_dist._files.tables import Body, Layout, Table, is_empty, skip_advice
+from erlmix_dist._files.tables import Body, Layout, Table, is_empty
 from erlmix_dist._files.text import Text
 from erlmix_dist._support.types import Flags
 
@@ -130,6 +131,8 @@ class DelimitedTable(Table):
         lines = []
         lengths = []
         blank_lines = []
+        too_short: dict[int, int] = {}  # the number of fields, by line
+        too_long: dict[int, int] = {}
         for line, cells in self._text.rows(self._delimiter, self._first_body_line):
             if line in skipped:
                 continue
@@ -138,11 +141,21 @@ class DelimitedTable(Table):
                 blank_lines.append(line)
                 continue
             if len(cells) != self._width or "\n" in "".join(cells):
-                self._check_irregular_row(line, cells, last_position)
+                if self._is_too_short(cells, last_position):
+                    too_short[line] = len(cells)
+                    continue
+                if self._is_too_long(cells):
+                    too_long[line] = len(cells)
+                    continue
+                self._refuse_open_quotation(line, cells)
             lines.append(line)
             lengths.append(len(cells))
             for column, position in zip(columns, positions, strict=True):
                 column.append(cells[position])
+        _refuse_lengths(
+            too_short, f"the table has {self._width}, so a value is missing or has shifted"
+        )
+        self._refuse_too_long(too_long, expected=self._width)
         if self._delimiter == "," and lines:
             self._refuse_long_row(lines, lengths)
             self._refuse_split_number(positions, lines, lengths)
@@ -152,20 +165,18 @@ class DelimitedTable(Table):
             blank_lines=np.array(blank_lines, np.int64),
         )
 
-    def _check_irregular_row(self, line: int, cells: Sequence[str], last_position: int) -> None:
-        """Refuse a row whose fields may have shifted, or that has swallowed the next rows."""
-        width = self._width
-        if len(cells) <= last_position or (len(cells) < width and not self.header_line):
-            raise ValueError(
-                f"Line {line} has {len(cells)} fields, but the table has {width}, so a value is "
-                f"missing or has shifted. {skip_advice('line', line)}"
-            )
-        unnamed = cells[width : len(self.names)]
+    def _is_too_short(self, cells: Sequence[str], last_position: int) -> bool:
+        return len(cells) <= last_position or (len(cells) < self._width and not self.header_line)
+
+    def _is_too_long(self, cells: Sequence[str]) -> bool:
+        unnamed = cells[self._width : len(self.names)]
         beyond_header = cells[len(self.names) :]
-        if any(cell[:1].isdigit() for cell in unnamed) or not is_empty(beyond_header):
-            raise self._too_many_fields(line, len(cells), expected=width)
+        return any(cell[:1].isdigit() for cell in unnamed) or not is_empty(beyond_header)
+
+    def _refuse_open_quotation(self, line: int, cells: Sequence[str]) -> None:
+        """Refuse a row that has swallowed the next rows."""
         continuations = (part for cell in cells for part in cell.split("\n")[1:])
-        if width > 1 and any(map(self._looks_like_row, continuations)):
+        if self._width > 1 and any(map(self._looks_like_row, continuations)):
             raise ValueError(
                 f"Line {line} opens a quotation mark that takes in the rows after it. Close it."
             )
@@ -178,9 +189,8 @@ class DelimitedTable(Table):
         """Refuse a row that is longer than most, since a comma in a number may have split it."""
         commonest, _ = Counter(lengths).most_common(1)[0]
         expected = max(commonest, len(self.names))
-        longest = max(lengths)
-        if longest > expected:
-            raise self._too_many_fields(lines[lengths.index(longest)], longest, expected)
+        by_line = zip(lines, lengths, strict=True)
+        self._refuse_too_long({line: size for line, size in by_line if size > expected}, expected)
 
     def _refuse_split_number(
         self, positions: Sequence[int], lines: list[int], lengths: list[int]
@@ -191,19 +201,28 @@ class DelimitedTable(Table):
         }
         if len(full_lines) == len(lines):
             return
+        split_lines = []
         for line, cells in self._text.rows(",", self._first_body_line):
             if line not in full_lines:
                 continue
             rejoined = (",".join(cells[position : position + 2]) for position in positions)
             if any(map(_NUMBER_WITH_THOUSANDS.fullmatch, rejoined)):
-                raise ValueError(
-                    f"Line {line} may hold a number split at its thousands separator, which cannot "
-                    "be told when rows differ in length. Give every row all its fields."
-                )
+                split_lines.append(line)
+        if split_lines:
+            problem = (
+                " may hold a number split at its thousands separator, which cannot be told when "
+                "rows differ in length"
+            )
+            raise BadLines("line", split_lines, problem, "Give every row all its fields.")
 
-    def _too_many_fields(self, line: int, found: int, expected: int) -> ValueError:
-        return ValueError(
-            f"Line {line} has {found} fields, but the header has {expected}. A value that contains "
-            f"{self._delimiter!r} needs quotation marks; or give --delimiter. "
-            + skip_advice("line", line)
-        )
+    def _refuse_too_long(self, lengths: dict[int, int], expected: int) -> None:
+        remedy = f"A value that contains {self._delimiter!r} needs quotation marks."
+        _refuse_lengths(lengths, f"the header has {expected}", f"{remedy} Check --delimiter too.")
+
+
+def _refuse_lengths(lengths: dict[int, int], expectation: str, remedy: str = "") -> None:
+    """Raise for these lines, if there are any. `lengths` has the number of fields on each."""
+    sizes = list(lengths.values())
+    if sizes:
+        problem = f" has {sizes[0]} fields, but {expectation}"
+        raise BadLines("line", list(lengths), problem, remedy, lambda i: f"{sizes[i]} fields")

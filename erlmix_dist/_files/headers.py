@@ -1,11 +1,13 @@
 """Finding the header of a text file or a sheet, which titles and notes may come before."""
 
+import re
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from erlmix_dist._files.faults import BadLines, keep_advice
 from erlmix_dist._files.spelling import is_blank, read_amount
 from erlmix_dist._files.tables import (
     MAX_QUOTED_CHARACTERS,
@@ -14,10 +16,13 @@ from erlmix_dist._files.tables import (
     Table,
     name_key,
 )
+from erlmix_dist._support.types import Floats, Ints
 
 HEADER_LINES = 200  # the header must be this near the top
 _LINES_TO_SUGGEST_FROM = 20  # an error looks this far down for a row that could be the header
 _YEARS_AS_NAMES = (1900, 2100)  # a run of columns named by year starts between these
+_SECOND_HEADER_ROWS = 3
+_YEAR_LABEL = re.compile(r"\b(?:years?|jahr|année|año)\W*$", re.I)
 
 Row = tuple[int, Sequence[object]]  # a line, and the cells on it
 
@@ -58,6 +63,41 @@ def check_header(table: Table, layout: Layout) -> None:
             "is a number. If the file has no header, give --no-header, and columns by their "
             "place, like --column 1. If it is a header, give --header."
         )
+
+
+def refuse_second_header(table: Table, amounts: Floats, lines: Ints, keep_lines: set[int]) -> None:
+    """Refuse a row at the top that numbers the columns, or gives each its year."""
+    for row, line in enumerate(lines[: min(_SECOND_HEADER_ROWS, lines.size - 1)].tolist()):
+        cells = _filled(table.cells_on(line))
+        cells_below = _filled(table.cells_on(lines[row + 1]))
+        if _numbers_columns(cells, cells_below):
+            what = "numbers the columns"
+        elif _gives_years(abs(amounts[row]), cells, cells_below):
+            what = "holds years"
+        else:
+            return
+        if line not in keep_lines:
+            problem = f" looks like a second header: it {what}"
+            raise BadLines(table.unit, [line], problem, keep_advice([line], "it is a loss"))
+
+
+def _numbers_columns(cells: Sequence[object], cells_below: Sequence[object]) -> bool:
+    """As 1, 2, 3 or (1), (2), (3) do. Two such cells only count above a row with text."""
+    numbers = np.abs(_numbers_in(cells))
+    if numbers.size < max(len(cells), 2) or numbers[0] > 1 or (np.diff(numbers) != 1).any():
+        return False
+    return numbers.size > 2 or len(_numbers_in(cells_below)) < len(cells_below)
+
+
+def _gives_years(amount: float, cells: Sequence[object], cells_below: Sequence[object]) -> bool:
+    """Whether its numbers are years that run on or repeat, and one stands for the amount."""
+    numbers = np.array(_numbers_in(cells))
+    earliest, latest = _YEARS_AS_NAMES
+    are_years = ((earliest < numbers) & (numbers < latest) & (numbers % 1 == 0)).all()
+    if amount not in numbers or not are_years or (np.abs(np.diff(numbers)) > 1).any():
+        return False
+    is_labelled = any(isinstance(cell, str) and _YEAR_LABEL.search(cell) for cell in cells)
+    return numbers.size > 1 or is_labelled or (len(cells) == 1 < len(cells_below))
 
 
 def no_column_error(column: str, attempts: Iterable[Iterable[Row]], options: str) -> ValueError:

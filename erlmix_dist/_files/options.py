@@ -33,6 +33,7 @@ class Options:
     to_year: float | None
     where: Mapping[str, object] | None
     drop_missing: bool
+    drop_negative: bool
     drop_zeros: bool
     covariates: Sequence[str]
     header: bool | None

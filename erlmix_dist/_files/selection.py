@@ -2,12 +2,18 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from erlmix_dist._files.amounts import read_amounts
+from erlmix_dist._files.amounts import read_losses
 from erlmix_dist._files.cells import Column
+from erlmix_dist._files.columnar import mixed_column
+from erlmix_dist._files.covariates import lacks_value
+from erlmix_dist._files.dates import is_dateless
+from erlmix_dist._files.faults import NoRows
+from erlmix_dist._files.left_out import LeftOut
 from erlmix_dist._files.options import Options
 from erlmix_dist._files.tables import MAX_QUOTED_NAMES, Table, name_key
 from erlmix_dist._files.terms import ClaimNumbers
@@ -36,8 +42,9 @@ class Selection:
     ----------
     flag : what --censored or --uncensored asks for, or None
     group_breaks : the lines that are blank or skipped, sorted
-    passed_over : how many lines are blank, and how many skipped
-    notes : a sentence for each option that leaves claims out
+    blank_lines : how many there are
+    left_out : the rows that each option left out
+    summed : the amounts that a total in the file would be the sum of, negative ones included
     """
 
     def __init__(self, table: Table, options: Options) -> None:
@@ -51,16 +58,20 @@ class Selection:
         skipped = self._skipped_lines()
         body = table.body(positions, skipped)
         if body.lines.size == 0:
-            raise ValueError("There are no rows below the header.")
+            raise NoRows("There are no rows below the header.")
         self._columns = {
             key: Column(key.name, cells, body.lines, table.unit)
             for key, cells in zip(wanted, body.columns, strict=True)
         }
         self.group_breaks = np.union1d(body.blank_lines, options.skip_lines)
-        self.passed_over = {"blank": body.blank_lines.size, "skipped": len(skipped)}
+        self.blank_lines = body.blank_lines.size
 
-        self.notes: list[str] = []
-        self._leave_out_rows()
+        self.left_out: list[LeftOut] = []
+        if skipped:
+            self._note_skipped(positions[0])
+        self._leave_out_non_claims()
+        self.summed = self.amounts_column
+        self._leave_out_unusable_claims()
 
     def column(self, option: str, name: object) -> Column:
         """The column that an option names, with the rows that are kept."""
@@ -129,8 +140,15 @@ class Selection:
             )
         return skipped
 
-    def _leave_out_rows(self) -> None:
-        """Apply --where, --drop-missing and --drop-zeros, each to the rows that are still left."""
+    def _note_skipped(self, position: int) -> None:
+        first_line = self.table.header_line + 1 if self.table.unit == "line" else 0
+        lines = sorted({line for line in self._options.skip_lines if line >= first_line})
+        cells = mixed_column(self.table.cells_at(position, lines))
+        amounts = replace(self.amounts_column, cells=cells, lines=np.array(lines, np.int64))
+        self.left_out.append(LeftOut(amounts, "in the list to skip"))
+
+    def _leave_out_non_claims(self) -> None:
+        """Each option applies to the rows that are still left."""
         options = self._options
         for name, wanted in (options.where or {}).items():
             values = _as_list(wanted)
@@ -138,19 +156,34 @@ class Selection:
             matches = self.column("where", name).matches(values)
             self._leave_out(~matches, f"whose {name} is not {alternatives}")
         if options.drop_missing:
+            self._leave_out_any(self.amounts_column.is_dash(), "with a dash for an amount")
             self._leave_out(self.amounts_column.is_missing(), "with no amount")
         if options.drop_zeros:
-            self._leave_out(read_amounts(self.amounts_column).is_zero(), "with an amount of 0")
+            self._leave_out(read_losses(self.amounts_column).is_zero(), "with an amount of 0")
+
+    def _leave_out_unusable_claims(self) -> None:
+        options = self._options
+        if options.drop_negative:
+            self._leave_out(
+                read_losses(self.amounts_column).is_negative(), "with a negative amount"
+            )
+        if not options.drop_missing:
+            return
+        if options.date is not None:
+            self._leave_out_any(is_dateless(self.column("date", options.date)), "with no date")
+        for name in options.covariates or ():
+            self._leave_out_any(lacks_value(self.column("covariates", name)), f"with no {name}")
+
+    def _leave_out_any(self, unwanted: Flags, description: str) -> None:
+        """As `_leave_out`, but with no note if there are none."""
+        if unwanted.any():
+            self._leave_out(unwanted, description)
 
     def _leave_out(self, unwanted: Flags, description: str) -> None:
         """Remove these rows from every column, and note how many they were."""
         if unwanted.all():
-            raise ValueError(f"No row is left without those {description}.")
-        count = np.count_nonzero(unwanted)
-        if count == 1:
-            self.notes.append(f"1 row {description} was left out.")
-        else:
-            self.notes.append(f"{count:,} rows {description} were left out.")
+            raise NoRows(f"No row is left without those {description}.")
+        self.left_out.append(LeftOut(self.amounts_column.filtered(unwanted), description))
         kept = ~unwanted
         self._columns = {key: column.filtered(kept) for key, column in self._columns.items()}
 

@@ -10,10 +10,12 @@ import zlib
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from erlmix_dist._files.columnar import Frame, ParquetTable, frame_table
+from erlmix_dist._files.columnar import PARQUET_START, Frame, ParquetTable, frame_table
 from erlmix_dist._files.delimited import DelimitedTable
+from erlmix_dist._files.parquet_folder import ParquetFolder
 from erlmix_dist._files.tables import MAX_QUOTED_NAMES, Layout, Table, check_size, read_limited
 from erlmix_dist._files.workbook import workbook_table
+from erlmix_dist._support.writing import as_typed
 
 Source = str | os.PathLike[str] | IO[str] | IO[bytes] | Frame
 
@@ -21,7 +23,6 @@ Source = str | os.PathLike[str] | IO[str] | IO[bytes] | Frame
 _GZIP = b"\x1f\x8b"
 _ZIP = b"PK\x03\x04"  # which an xlsx workbook is too
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_PARQUET = b"PAR1"
 # Text could start with PAR1 as well, but has no zero byte. This many bytes are searched for one.
 _BYTES_SEARCHED_FOR_ZERO = 100_000
 
@@ -46,7 +47,7 @@ class Opened(NamedTuple):
 def name_of(source: Source) -> str:
     """What messages call the source."""
     if isinstance(source, str | os.PathLike):
-        return "standard input" if source == "-" else str(source)
+        return "standard input" if source == "-" else as_typed(str(source))
     if _is_frame(source):
         return "The frame"
     return str(getattr(source, "name", "The stream"))
@@ -56,6 +57,15 @@ def open_table(source: Source, layout: Layout, member: str | None) -> Opened:
     """The table in the source that has the layout's column. `member` is a file in a zip archive."""
     if _is_frame(source):
         return Opened(frame_table(source), sha256="")
+    if (
+        isinstance(source, str | os.PathLike)
+        and source != "-"
+        and Path(source).expanduser().is_dir()
+    ):
+        if member is not None or layout.sheet is not None:
+            raise ValueError("--member and --sheet are not for a folder.")
+        folder = ParquetFolder(Path(source).expanduser())
+        return Opened(folder, folder.sha256)
     content = _bytes_of(source)
     try:
         table = _table_in(content, layout, member)
@@ -117,7 +127,7 @@ def _unpacked_table(content: bytes, layout: Layout) -> Table:
         raise ValueError("This is an old .xls or an encrypted workbook. Save it as .xlsx or CSV.")
     if layout.sheet is not None:
         raise ValueError("--sheet is for xlsx workbooks, and this is not one.")
-    if content.startswith(_PARQUET) and b"\0" in content[:_BYTES_SEARCHED_FOR_ZERO]:
+    if content.startswith(PARQUET_START) and b"\0" in content[:_BYTES_SEARCHED_FOR_ZERO]:
         return ParquetTable(content)
     return DelimitedTable(content, layout)
 

@@ -14,16 +14,27 @@ _CURRENCY_CODES = (
 _CURRENCY_SYMBOLS = "$¢£¤¥฿\u20a0-\u20c0"
 _CURRENCY_WORDS = _CURRENCY_CODES.replace(" ", "|") + r"|kr\.?|fr\.|rs\.?|zł|kč|ft"
 _CURRENCY = rf"(?:[A-Z]{{0,3}}[{_CURRENCY_SYMBOLS}]|(?i:{_CURRENCY_WORDS}))"
-_AMOUNT = re.compile(
+_BEFORE_SUFFIX = (
     r"(?P<outer_sign>[-+(]?) ?"  # as in -$5, or the accountant's ($5)
     rf"(?P<currency_before>{_CURRENCY})? ?"
     r"(?P<inner_sign>[-+(]?) ?"  # as in $-5
     r"(?P<digits>[0-9.,][0-9.,' ]*?)"
     r"(?P<exponent>[eE][-+]?[0-9]+)?"
+)
+_AFTER_SUFFIX = (
     r"(?:[.,]--?)? ?"  # a dash for no cents, as in 30,-
     r"(?P<trailing_sign>[-)]?) ?"  # as in 5-
     rf"(?P<currency_after>{_CURRENCY})?\)?"
 )
+_AMOUNT = re.compile(_BEFORE_SUFFIX + _AFTER_SUFFIX)
+# The power of ten that each suffix stands for. A bare m is a thousand in some languages.
+SUFFIXES = {"k": 3, "m": 6, "mm": 6, "mn": 6, "mio": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
+_SUFFIX = (
+    rf" ?(?P<suffix>(?i:{'|'.join(SUFFIXES)}))\.?"
+    rf"(?=$|[- ){_CURRENCY_SYMBOLS}]|(?i:{_CURRENCY_WORDS}))"
+)
+_AMOUNT_WITH_SUFFIX = re.compile(_BEFORE_SUFFIX + _SUFFIX + _AFTER_SUFFIX)
+_DASH = re.compile(rf"{_CURRENCY}? ?[-\u2010-\u2015]{{1,3}} ?{_CURRENCY}?")
 # With any number of decimals but three, a point cannot be a thousands separator.
 _CLEAR_DECIMAL_POINT = re.compile(r"[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})")
 _SEPARATOR_AND_MARK = re.compile(r"[0-9],[0-9]{3}\.[0-9]|[0-9]\.[0-9]{3},[0-9]")
@@ -66,6 +77,7 @@ class CellAmount(NamedTuple):
     with_point: float
     with_comma: float
     currency: str = ""
+    suffix: str = ""  # such as K or bn, in lower case
 
 
 _NOT_A_NUMBER = CellAmount(math.nan, math.nan)
@@ -90,8 +102,16 @@ def clean(cell: str) -> str:
     return text.removeprefix("'").removeprefix("=").strip('"')
 
 
-def read_amount(cell: object) -> CellAmount:
-    """The cell's value under each decimal mark, and its currency."""
+def is_dash(cell: str) -> bool:
+    """Whether it is what an accounting format writes for nothing, such as "$ -"."""
+    return bool(_DASH.fullmatch(clean(cell)))
+
+
+def read_amount(cell: object, *, suffixes: bool = False) -> CellAmount:
+    """The cell's value under each decimal mark, and its currency.
+
+    Only with `suffixes` is 2B two billion, since outside a column of money it is a code.
+    """
     if not isinstance(cell, str):
         if type(cell) is int or type(cell) is float:  # which leaves out True and False
             return CellAmount(float(cell), float(cell))
@@ -99,27 +119,32 @@ def read_amount(cell: object) -> CellAmount:
     if _CLEAR_DECIMAL_POINT.fullmatch(cell):
         return CellAmount(float(cell), math.nan)
 
-    parts = _AMOUNT.fullmatch(clean(cell))
+    text = clean(cell)
+    parts = (suffixes and _AMOUNT_WITH_SUFFIX.fullmatch(text)) or _AMOUNT.fullmatch(text)
     if parts is None or not re.search("[0-9]", parts["digits"]):
         return _NOT_A_NUMBER
-    with_point = _magnitude(parts, _POINT_NOTATION)
-    with_comma = _magnitude(parts, _COMMA_NOTATION)
     currency = parts["currency_before"] or parts["currency_after"] or ""
     currency = currency.upper().rstrip(".")
+    suffix = parts.groupdict().get("suffix", "")
+    if (suffix and parts["exponent"]) or (suffix == "m" and not currency):
+        return _NOT_A_NUMBER
+    suffix = suffix.lower()
+    exponent = f"e{SUFFIXES[suffix]}" if suffix else parts["exponent"] or ""
+    with_point = _magnitude(parts["digits"], exponent, _POINT_NOTATION)
+    with_comma = _magnitude(parts["digits"], exponent, _COMMA_NOTATION)
     signs = parts["outer_sign"] + parts["inner_sign"] + parts["trailing_sign"]
     if set(signs) & set("-()"):
-        return CellAmount(-with_point, -with_comma, currency)
-    return CellAmount(with_point, with_comma, currency)
+        return CellAmount(-with_point, -with_comma, currency, suffix)
+    return CellAmount(with_point, with_comma, currency, suffix)
 
 
-def _magnitude(parts: re.Match[str], notation: re.Pattern[str]) -> float:
-    """The value, without its sign, of a match of `_AMOUNT`. NaN if it is not in this notation."""
-    number = notation.fullmatch(parts["digits"])
+def _magnitude(digits: str, exponent: str, notation: re.Pattern[str]) -> float:
+    """The value, without its sign. NaN if the digits are not in this notation."""
+    number = notation.fullmatch(digits)
     if number is None:
         return math.nan
     integer = re.sub("[^0-9]", "", number["integer"])
     fraction = number["fraction"] or "0"
-    exponent = parts["exponent"] or ""
     return float(f"0{integer}.{fraction}{exponent}")
 
 

@@ -61,6 +61,11 @@ class Table(ABC):
     def cells_on(self, line: int) -> Sequence[object]:
         """The cells of one row, including those in columns that were not asked for."""
 
+    def cells_at(self, position: int, lines: Sequence[int]) -> list[object]:
+        """One column's cells on a few lines, with None where a row ends before it."""
+        rows = map(self.cells_on, lines)
+        return [cells[position] if position < len(cells) else None for cells in rows]
+
 
 def check_size(size: int, what: str) -> None:
     """Refuse a size, in bytes, that is past the limit."""
@@ -99,8 +104,3 @@ def name_key(name: object) -> str:
 def is_empty(cells: Sequence[object]) -> bool:
     """Whether a row holds nothing."""
     return all(map(is_blank, cells))
-
-
-def skip_advice(unit: str, line: int) -> str:
-    """The sentence that ends a message about one bad row."""
-    return f"Correct it, or leave the {unit} out with --skip-lines {line}."

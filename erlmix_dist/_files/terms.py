@@ -78,7 +78,7 @@ def observations_of(
     _refuse_zeros(numbers.column, deductibles, censoring, basis)
     losses = numbers.column
     if basis.net:
-        losses = _from_the_ground(numbers.column, deductibles)
+        losses = numbers.column + deductibles
 
     censored = None if censoring is None else censoring.flags
     if numbers.limit is not None:
@@ -111,11 +111,6 @@ def _refuse_zeros(
         ),
         "--drop-zeros leaves such rows out.",
     )
-
-
-def _from_the_ground(payments: Floats, deductibles: Floats) -> Floats:
-    checks.refuse_rows(payments < 0, lambda i: f"The payment is negative ({payments[i]:.10g})")
-    return payments + deductibles
 
 
 def _refuse_above_limits(

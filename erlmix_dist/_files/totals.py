@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from erlmix_dist._files.faults import BadLines, keep_advice
 from erlmix_dist._files.spelling import is_blank
 from erlmix_dist._files.tables import Table
 from erlmix_dist._support.types import Floats, Ints
@@ -50,7 +51,7 @@ _LAST_ROWS_READ = 3  # whatever their amounts, since totals and averages end a t
 def refuse_totals(
     table: Table, amounts: Floats, lines: Ints, group_breaks: Ints, keep_lines: set[int]
 ) -> None:
-    """Raise for the first row that looks like a total and is not among the `keep_lines`.
+    """Raise for the rows that look like totals and are not among the `keep_lines`.
 
     `amounts` and `lines` have shape (rows,). A group starts after each of the `group_breaks`, which
     are the lines that were passed over, sorted.
@@ -59,14 +60,10 @@ def refuse_totals(
     group_starts = _group_starts(lines, group_breaks)
     rows = _rows_that_are_sums(table, amounts, lines, group_starts)
     rows += _rows_labelled_as_totals(table, amounts, lines, group_starts)
-    total_lines = set(lines[rows].tolist()) - keep_lines
+    total_lines = sorted(set(lines[rows].tolist()) - keep_lines)
     if total_lines:
-        line = min(total_lines)
-        raise ValueError(
-            f"{table.unit.capitalize()} {line} looks like a total: it is labelled so, or holds "
-            f"the sum of other rows. Give --skip-lines {line}, or --keep-lines {line} if "
-            "it is a loss."
-        )
+        problem = " looks like a total: it is labelled so, or holds the sum of other rows"
+        raise BadLines(table.unit, total_lines, problem, keep_advice(total_lines, "it is a loss"))
 
 
 def _group_starts(lines: Ints, group_breaks: Ints) -> Ints:

@@ -8,6 +8,7 @@ import numpy as np
 
 from erlmix_dist._files.amounts import Amounts, read_amounts
 from erlmix_dist._files.cells import Column
+from erlmix_dist._files.faults import BadLines
 from erlmix_dist._files.sources import open_table
 from erlmix_dist._files.spelling import year_in
 from erlmix_dist._files.tables import Layout, Table
@@ -30,6 +31,8 @@ def read_by_year(name: str, source: ByYear | str | os.PathLike[str]) -> dict[int
         if repeated:
             raise ValueError(f"It has {min(repeated)} more than once. Give one row for each year.")
         return values_by_year(name, dict(zip(labels, numbers, strict=True)))
+    except BadLines as error:  # whose advice is for the claims file
+        raise ValueError(f"{source}: {error.finding}") from None
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
 

@@ -44,7 +44,7 @@ def what_was_read(fit: Fit) -> list[Block]:
 
 def _notes_on_rows_passed_over(reading: Reading) -> list[str]:
     notes = []
-    for kind, count in reading.passed_over.items():
+    for kind, count in {"blank": reading.blank_lines}.items():
         if count == 1:
             notes.append(f"1 {kind} {reading.unit} was passed over.")
         elif count > 1:

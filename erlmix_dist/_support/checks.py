@@ -21,27 +21,24 @@ _SUM_ROUNDING = 1e-12
 
 
 class RowError(ValueError):
-    """Bad data in a row. `template` has `{row}` where the row is named."""
+    """Bad data in some rows. `problem` says what is wrong in the first."""
 
-    def __init__(self, template: str, row: int) -> None:
-        super().__init__(template, row)
-        self.template = template
-        self.row = row
+    def __init__(self, problem: str, rows: Ints, remedy: str = "") -> None:
+        super().__init__(problem, rows, remedy)
+        self.problem = problem
+        self.rows = rows
+        self.remedy = remedy
 
     def __str__(self) -> str:
-        return self.template.replace("{row}", f"row {self.row}")
+        count = f" (the first of {self.rows.size:,} such rows)" if self.rows.size > 1 else ""
+        return f"{self.problem} at row {self.rows[0]}{count}. {self.remedy}".strip()
 
 
 def refuse_rows(bad: Flags, describe: Callable[[int], str], remedy: str = "") -> None:
-    """Raise for the first bad row, if there is one. `describe(row)` says what is wrong there."""
-    if not bad.any():
-        return
-    row = int(np.argmax(bad))
-    count = int(np.count_nonzero(bad))
-    problem = f"{describe(row)} at {{row}}"
-    if count > 1:
-        problem += f" (the first of {count:,} such rows)"
-    raise RowError(f"{problem}. {remedy}".strip(), row)
+    """Raise for the bad rows, if there are any. `describe(row)` says what is wrong in one."""
+    if bad.any():
+        rows = np.flatnonzero(bad)
+        raise RowError(describe(int(rows[0])), rows, remedy)
 
 
 def floats(name: str, values: Numbers) -> Floats:
@@ -73,7 +70,7 @@ def _from_objects(name: str, objects: np.ndarray) -> Floats:
         message = f"{name} must be numeric, but holds {found}"
         if objects.ndim == 0:
             return ValueError(f"{message}.")
-        return RowError(f"{message} at {{row}}. Convert it to numbers first.", row)
+        return RowError(message, np.array([row]), "Convert it to numbers first.")
 
     out = np.empty(objects.size)
     for row, item in enumerate(objects.flat):

@@ -47,3 +47,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def as_typed(text: str) -> str:
+    """A path or an argument as the user typed it. In an ASCII locale Python leaves it undecoded.
+
+    Returns
+    -------
+    str
+        Text that can be compared with a file's, and written as UTF-8.
+    """
+    return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")

@@ -1,16 +1,21 @@
 """The `erlmix` command. Heavy imports wait until the arguments are parsed, so --help is instant."""
 
+import io
 import os
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
+from erlmix_dist._support.writing import as_typed
 from erlmix_dist.cli._parser import make_parser
 
 _SUCCEEDED = 0
 _FAILED = 1
 _INTERRUPTED = 130  # what a shell reports after Ctrl-C
+
+# The options that name files, which must stay as the operating system gave them.
+_PATHS = {"file", "index", "exposure", "output", "plot", "save", "save_bootstrap", "save_posterior"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,7 +29,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     if arguments is None:
         arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the locale may lack some of a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    as_given = make_parser().parse_args(arguments)
+    arguments = [as_typed(argument) for argument in arguments]
     options = make_parser().parse_args(arguments)
+    for name in _PATHS & vars(options).keys():
+        setattr(options, name, getattr(as_given, name))
     try:
         _run_and_print(options, arguments)
     except BrokenPipeError:  # the reader, such as head, has had enough

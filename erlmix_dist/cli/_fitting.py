@@ -10,7 +10,7 @@ import pandas as pd
 
 from erlmix_dist import em
 from erlmix_dist._data.observations import Observations, reading_of
-from erlmix_dist._data.reading import by_line
+from erlmix_dist._files.faults import BadLines
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support.checks import RowError
 from erlmix_dist.cli._at import check_names
@@ -64,7 +64,8 @@ def _fit_regression(options: Namespace) -> Regression:
     except RowError as error:
         reading = reading_of(data)
         assert reading is not None  # the data came from read_claims
-        raise by_line(error, reading.source, reading.unit, reading.lines) from None
+        fault = BadLines.of(error, reading.unit, reading.lines)
+        raise ValueError(f"{reading.source}: {fault}") from None
 
 
 def _read(options: Namespace, covariates: Sequence[str] = ()) -> Observations:

@@ -46,7 +46,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     """The claims file, and the options of `read_claims` under the same names."""
     command.add_argument(
         "file",
-        help="CSV, Parquet or xlsx, perhaps in gzip or zip, up to 500 MB; - is standard input",
+        help="CSV, xlsx, Parquet or a folder of it, perhaps in gzip or zip, up to 500 MB; "
+        "- is standard input",
     )
     _add_columns(command)
     _add_row_choice(command)
@@ -94,11 +95,16 @@ def _add_row_choice(command: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="keep only these; repeat it for more values or more columns",
     )
-    rows.add_argument("--drop-missing", action="store_true", help="leave out rows with no amount")
+    rows.add_argument(
+        "--drop-missing",
+        action="store_true",
+        help="leave out rows with no amount, date or covariate",
+    )
+    rows.add_argument("--drop-negative", action="store_true", help="leave out amounts below 0")
     rows.add_argument("--drop-zeros", action="store_true", help="leave out amounts of 0")
     for flag, text in {
         "--skip-lines": "lines that are not losses",
-        "--keep-lines": "lines that look like totals, but are losses",
+        "--keep-lines": "lines that look like totals, headers or slips, but are right",
     }.items():
         rows.add_argument(
             flag,

@@ -134,7 +134,7 @@ def test_options_settle_what_the_file_does_not(read):
         ("id,loss\na,9\nb,0\n", {"lower": 5, "net": True}, "zero.*line 3"),
         ("id,loss\na,9\n", {"net": True}, "needs --lower"),
         ("loss\n25500\n", {"lower": 500, "limit": 25_000}, "--limit-on payment"),
-        ("y,loss\n3/4/21,9\n", {"trend": 0.05, "date": "y", "to_year": 2025}, "Line 2.*four"),
+        ("y,loss\n03/04/21,9\n", {"trend": 0.05, "date": "y", "to_year": 2025}, "Line 2.*four"),
         ("y,loss\n2021,9\n", {"trend": 5, "date": "y", "to_year": 2025}, "0.05 for 5%"),
         ("y,loss\n2021,9\n", {"trend": 0.05}, "go together"),
         ("y,loss\nfire,9\n", {"where": {"y": "fyre"}}, "No row has 'y' = 'fyre'.*'fire'"),
@@ -261,7 +261,7 @@ def test_rows_that_are_left_out_are_counted(read):
     assert (list(data.left), data.covariates.to_dict("list")) == ([5], {"year": [2020]})
     assert data.notes == (
         "1 row whose line is not motor was left out.",
-        "1 row whose year is not 2020 or 2021 was left out.",
+        "1 row whose year is not 2020 or 2021 was left out. Its amount is 7.",
         "1 row with no amount was left out.",
         "1 row with an amount of 0 was left out.",
     )
@@ -309,13 +309,13 @@ def test_entire_columns_are_read_as_single_cells_are(cells):
 def test_errors_far_down_a_large_file_name_their_line(read):
     rows = ["a;1,5;x"] * 30_000
     rows[10], rows[20_000], rows[25_000] = "", ";;", "b;1.5;x"
-    with pytest.raises(ValueError, match=r"'1.5' on line 25002 and '1,5' on line 2"):
+    with pytest.raises(ValueError, match=r"Line 25002.*'1.5'.*'1,5' on line 2\b"):
         read("\r\n".join(["id;loss;note", *rows]))
 
 
 def test_a_slip_in_a_value_is_not_left_out():
     text = "paid,line\n100,motor\n200,motor.\n300,home\n"
-    with pytest.raises(ValueError, match=r"'motor\.' on line 3 may be a slip"):
+    with pytest.raises(ValueError, match=r"Line 3.*'motor\.', which may be a slip"):
         ed.read_claims(io.StringIO(text), "paid", where={"line": "motor"})
     both = ed.read_claims(io.StringIO(text), "paid", where={"line": ["motor", "motor."]})
     assert both.left.tolist() == [100, 200]
