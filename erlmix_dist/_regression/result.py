@@ -197,19 +197,16 @@ class Regression:
 
     def summary(self) -> str:
         """The regression as text to read or paste into a report."""
-        return Text(summarise(self, self._predictor, self._described(), self._odds()))
+        return Text(summarise(self, self._predictor, self._described(), odds_of(self)))
 
     def _described(self) -> str:
         return f"{self.n:,} losses" if self._rows is None else describe(self._rows.data)
-
-    def _odds(self) -> pd.DataFrame | None:
-        return odds_table(self._predictor, self._mass_errors)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return regression_view(self, self._predictor, self._described(), self._odds())
+        return regression_view(self, self._predictor, self._described(), odds_of(self))
 
 
 class RegressionDraws(DrawSet):
@@ -276,6 +273,11 @@ class RegressionDraws(DrawSet):
 def predictor_of(regression: Regression) -> Predictor:
     """Its coefficients and its shape."""
     return regression._predictor
+
+
+def odds_of(regression: Regression) -> pd.DataFrame | None:
+    """The terms' effects on the likeliest point masses, as text. None if there are none."""
+    return odds_table(regression._predictor, regression._mass_errors)
 
 
 def rows_of(regression: Regression, purpose: str) -> Rows:

@@ -52,9 +52,8 @@ def odds_table(predictor: Predictor, errors: Floats | None) -> pd.DataFrame | No
     return table.drop(index="Intercept", errors="ignore")
 
 
-def _unpooled_terms(regression: Any, predictor: Predictor) -> pd.DataFrame:
+def unpooled_terms(table: pd.DataFrame, predictor: Predictor) -> pd.DataFrame:
     """The coefficients, less those of pooled factors, whose levels have tables of their own."""
-    table = regression.coefficients
     is_pooled = np.zeros(len(table), bool)
     for factor in predictor.design.pooled:
         is_pooled |= factor.contrasts.any(axis=0)
@@ -77,7 +76,7 @@ def _level_tables(regression: Any, predictor: Predictor) -> dict[str, pd.DataFra
 
 def summarise(regression: Any, predictor: Predictor, rows: str, odds: pd.DataFrame | None) -> str:
     """`rows` describes its data."""
-    table = _unpooled_terms(regression, predictor)
+    table = unpooled_terms(regression.coefficients, predictor)
     width = max(map(len, table.index))
     head = " " * width + "".join(f"{title:>{_COLUMN}}" for title in _TITLES)
     rule = "=" * len(head)
@@ -117,7 +116,7 @@ def regression_view(
     parts: list[Any] = [
         html.Heading(f"{_TITLE}, with 95% intervals"),
         html.Facts(facts | criteria_of(regression)),
-        html.table_of(_unpooled_terms(regression, predictor).rename(columns=ends)),
+        html.table_of(unpooled_terms(regression.coefficients, predictor).rename(columns=ends)),
     ]
     for title, levels in _level_tables(regression, predictor).items():
         parts += [html.Heading(title), html.table_of(levels.rename(columns=ends))]

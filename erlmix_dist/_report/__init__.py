@@ -1,1 +1,1 @@
-"""The report: one HTML page from a fit."""
+"""The report: one HTML page from a fit, its draws or a regression."""

@@ -7,29 +7,29 @@ from collections.abc import Mapping
 from importlib.metadata import version
 
 import numpy as np
+import pandas as pd
 
 from erlmix_dist._data.observations import COLUMNS, Observations, describe, reading_of
-from erlmix_dist._data.reading import Reading
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._regression.result import Regression, predictor_of
+from erlmix_dist._report.cautions import in_plain_words
+from erlmix_dist._report.tables import percent, rounded, table
 from erlmix_dist._results.fit import Fit, describe_data, provenance
-from erlmix_dist._results.summary import describe_model
-from erlmix_dist._results.views import parameter_blocks
-from erlmix_dist._support.html import Block, Bullets, Facts, Heading, Paragraph, figure
+from erlmix_dist._results.summary import has_body
+from erlmix_dist._results.views import criteria_of
+from erlmix_dist._support.html import Block, Bullets, Facts, Paragraph
 from erlmix_dist._support.version import __version__
 
-# Such as " (see .profile)". The reader of a page has no object to look that up on.
-_POINTER_TO_ATTRIBUTE = re.compile(r" \(see \.[\w.]+\)")
+# The fitter's note on its threshold counts the tail in its own way. The page gives one size.
+_ON_THRESHOLD = re.compile("A GPD describes the largest losses")
+_MASSES_NAMED = 3
 
 
-def what_was_read(fit: Fit) -> list[Block]:
+def what_was_read(fit: Fit | Regression) -> list[Block]:
     """Where the losses came from, what they are like, and which rows were left out."""
     if fit.data is None:
-        return [
-            Facts({"Losses": describe_data(fit)}),
-            Paragraph(
-                "This fit was saved without its data, so nothing here is checked against them."
-            ),
-        ]
+        described = describe_data(fit) if isinstance(fit, Fit) else f"{fit.n:,} losses"
+        return [Facts({"Losses": described})]
     reading = reading_of(fit.data)
     if reading is None:
         return [Facts({"Losses": describe(fit.data)}), Bullets(list(fit.data.notes))]
@@ -38,92 +38,105 @@ def what_was_read(fit: Fit) -> list[Block]:
         "Column": reading.options["column"],
         "Losses": describe(fit.data),
     }
-    notes = [*fit.data.notes, *_notes_on_rows_passed_over(reading)]
+    notes = list(fit.data.notes)
+    if reading.blank_lines == 1:
+        notes.append(f"1 blank {reading.unit} was passed over.")
+    elif reading.blank_lines:
+        notes.append(f"{reading.blank_lines:,} blank {reading.unit}s were passed over.")
     return [Facts(facts), Bullets(notes or ["No row was left out."])]
-
-
-def _notes_on_rows_passed_over(reading: Reading) -> list[str]:
-    notes = []
-    for kind, count in {"blank": reading.blank_lines}.items():
-        if count == 1:
-            notes.append(f"1 {kind} {reading.unit} was passed over.")
-        elif count > 1:
-            notes.append(f"{count:,} {kind} {reading.unit}s were passed over.")
-    return notes
 
 
 def the_model(fit: Fit) -> list[Block]:
     """The model in words, what the fitter chose and why, and the parameters."""
     already_shown = () if fit.data is None else fit.data.notes
-    fitter_notes = [
-        _POINTER_TO_ATTRIBUTE.sub("", note)
+    notes = [
+        in_plain_words(note)
         for note in provenance(fit).notes
-        if note not in already_shown
+        if note not in already_shown and not _ON_THRESHOLD.match(note)
     ]
-    return [
-        Paragraph(_model_in_words(fit)),
-        Bullets(fitter_notes),
-        Heading(describe_model(fit)),
-        *parameter_blocks(fit),
-    ]
+    facts = on_masses(fit.dist.atoms) | criteria_of(fit)
+    blocks: list[Block] = [Paragraph(_model_in_words(fit)), Bullets(notes), Facts(facts)]
+    if has_body(model_of(fit.dist)):
+        blocks.append(table("body", _components(fit), shares=["share of the body"]))
+    return blocks
+
+
+def on_masses(atoms: Mapping[float, float]) -> dict[str, str]:
+    """A fact that sums up any point masses."""
+    if not atoms:
+        return {}
+    commonest = sorted(atoms, key=atoms.__getitem__, reverse=True)[:_MASSES_NAMED]
+    words = ", ".join(f"{percent(atoms[amount], 2)} at {amount:,.10g}" for amount in commonest)
+    if len(atoms) > len(commonest):
+        total = percent(sum(atoms.values()))
+        words = f"{len(atoms)} amounts hold {total} of the claims. The commonest: {words}"
+    return {"Exact amounts": words}
+
+
+def _components(fit: Fit) -> pd.DataFrame:
+    dist = fit.dist
+    columns = {
+        "stages": dist.stages,
+        "scale": np.broadcast_to(dist.theta, dist.order),
+        "mean": dist.stages * dist.theta,
+        "share of the body": dist.truncated_weights,
+    }
+    return pd.DataFrame(columns, pd.RangeIndex(1, dist.order + 1, name="curve"))
 
 
 def _model_in_words(fit: Fit) -> str:
-    """A sentence for each part that the model has: point masses, curves, tail and truncation."""
+    """A sentence for each part that the model has: point masses, body and tail."""
     dist = fit.dist
-    sentences = []
-    subject = "Losses"
-    if dist.atoms:
-        mass_share = sum(dist.atoms.values())
-        sentences.append(f"Exact amounts (point masses) take {mass_share:.1%} of all losses.")
-        subject = "Other losses"
-
-    sentences.append(_curves_in_words(fit, subject))
-    if model_of(dist).tail is not None:
-        sentences.append(
-            f"Its shape xi is {dist.xi:.2f}: the higher that is, the heavier the tail."
-        )
-
-    if dist.lower > 0 or dist.upper < np.inf:
-        window = f"{dist.lower:,.10g} or more"
-        if dist.upper < np.inf:
-            window += f" and {dist.upper:,.10g} or less"
-        sentences.append(f"Every figure here is for a loss that is {window}.")
-    return " ".join(sentences)
-
-
-def _curves_in_words(fit: Fit, subject: str) -> str:
-    """Which curves the losses follow. `subject` is what the sentence calls those losses."""
-    model = model_of(fit.dist)
+    model = model_of(dist)
+    subject = "Apart from some exact amounts (point masses), claims" if dist.atoms else "Claims"
     if fit.order == 1:
         body = "one Erlang (gamma) curve"
     else:
         body = f"a blend of {fit.order} Erlang (gamma) curves"
     if model.tail is None:
         return f"{subject} follow {body}, whose tail is light."
-    is_all_tail = model.lower[0] >= model.cut[0]
-    if is_all_tail:
-        return f"{subject} follow one generalised Pareto distribution (GPD)."
-    threshold = fit.dist.threshold
-    tail_share = np.exp(model.logsf(threshold)).item()
+    on_shape = (
+        f"Its scale is {rounded(dist.sigma)}, and its shape xi is {dist.xi:.2f}: the higher that "
+        "is, the heavier the tail."
+    )
+    if not has_body(model):
+        return f"{subject} follow one generalised Pareto distribution (GPD). {on_shape}"
+    tail_share = percent(np.exp(model.logsf(dist.threshold)).item())
     return (
-        f"{subject} up to {figure(threshold)} follow {body}. The {tail_share:.1%} of all "
-        "that are larger follow a generalised Pareto distribution (GPD)."
+        f"{subject} up to {rounded(dist.threshold)} follow {body}. Of all claims, {tail_share} are "
+        f"larger. Those follow a generalised Pareto distribution (GPD). {on_shape}"
     )
 
 
-def how_to_repeat(fit: Fit, report_options: Mapping[str, object], command: str) -> list[Block]:
+def how_to_repeat(
+    fit: Fit | Regression | None, report_options: Mapping[str, object], command: str
+) -> list[Block]:
     """The command line if there was one, the versions, the checksums, and each step's options."""
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "numba"))
     python = f"Python {platform.python_version()}"
     facts = {"Version": f"erlmix-dist {__version__}, on {python} with {libraries}"}
-    if fit.data is not None:
-        facts |= _facts_about_input(fit.data)
-    facts[f"em.{fit.method}"] = _as_keywords(provenance(fit).settings)
+    if fit is not None:
+        if fit.data is not None:
+            facts |= _facts_about_input(fit.data)
+        facts[f"em.{fit.method}"] = _as_keywords(_fitting_options(fit))
     facts["Report"] = _as_keywords(report_options)
     if command:
         return [Paragraph(command, code=True), Facts(facts)]
     return [Facts(facts)]
+
+
+def _fitting_options(fit: Fit | Regression) -> Mapping[str, object]:
+    """An automatic fit works most of its settings out from the data, so those are left out."""
+    if isinstance(fit, Fit):
+        origin = provenance(fit)
+        if not origin.procedure.is_automatic:
+            return origin.settings
+        return {"xi_penalty": origin.settings.get("xi_penalty", True)}
+    predictor = predictor_of(fit)
+    settings = predictor.origin.settings
+    options: dict[str, object] = {"formula": fit.formula, "offset": predictor.design.offset or None}
+    options["credibility"] = [factor.column for factor in predictor.design.pooled]
+    return options | {name: settings[name] for name in ("spread", "xi_penalty") if name in settings}
 
 
 def _facts_about_input(data: Observations) -> dict[str, str]:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,12 @@ from scipy import stats
 
 from erlmix_dist import risk
 from erlmix_dist._files.year_tables import read_by_year
-from erlmix_dist._results.fit import Fit, provenance, require_fit
+from erlmix_dist._report.subject import Subject
+from erlmix_dist._results.fit import provenance, require_fit
 from erlmix_dist._support import checks
 from erlmix_dist._support.by_year import ByYear
 from erlmix_dist._support.types import Floats, SciPyDistribution
+from erlmix_dist._support.warnings import silence
 from erlmix_dist._totals.counts import Count
 from erlmix_dist._totals.layers import Layer, has_annual_terms, tower_of
 
@@ -26,6 +28,7 @@ from erlmix_dist._totals.layers import Layer, has_annual_terms, tower_of
 _MAX_ROUND_LIMITS = 8  # with more like 1, 2 and 5, only the powers of ten are kept
 _MIN_ROUND_LIMITS = 3  # with fewer, the range is divided into equal ratios instead
 _EQUAL_RATIO_LIMITS = 4
+_NOMINAL_SIZE = 1000  # for draws that came without a fit
 _MIN_SAMPLE_SIZE = 8  # a smaller one counts as this, so that the range ends above the quartile
 
 
@@ -34,7 +37,7 @@ class Request:
     """The arguments of `report` that say what to price."""
 
     levels: Floats
-    limits: Floats | None  # for the limit factors. If None, `for_fit` chooses them.
+    limits: Floats | None  # for the limit factors. If None, `for_subject` chooses them.
     layers: tuple[Layer, ...]
     count: SciPyDistribution | None  # of the losses in a year
     years: float | None  # that the data cover, in place of `count`
@@ -65,7 +68,7 @@ class Request:
         has_no_layers = isinstance(layers, Sequence) and not layers
         tower = () if has_no_layers else tower_of(layers)
         has_count = count is not None or years is not None
-        if not (has_count or is_dated) and any(map(_needs_a_year, tower)):
+        if not (has_count or is_dated) and any(map(needs_a_year, tower)):
             raise ValueError(
                 "A layer's annual terms need a yearly count, the data's years, or their dates."
             )
@@ -85,30 +88,47 @@ class Request:
             years=years,
             exposure=None if exposure is None else read_by_year("exposure", exposure),
             next_exposure=next_exposure,
-            fits_count=is_dated and not has_count and (bool(tower) or has_exposure),
+            fits_count=is_dated and not has_count,
         )
 
     @property
-    def prices_a_year(self) -> bool:
-        """Whether the yearly number of losses is given, or can be worked out."""
-        return self.count is not None or self.years is not None or self.fits_count
+    def exposures(self) -> dict[str, Any]:
+        """The keywords that `treaty` takes for them."""
+        return {"exposure": self.exposure, "next_exposure": self.next_exposure}
 
-    def for_fit(self, fit: Fit) -> Request:
-        """The request with limits to suit the fit. It is refused now if the fit cannot serve it."""
+    def for_subject(self, subject: Subject) -> Request:
+        """The request with limits to suit it. It is refused now if it cannot be served."""
         if self.years is not None:
-            require_fit(fit, "years")
-        limits = _round_limits(fit) if self.limits is None else self.limits
+            if subject.fit is None:
+                raise ValueError("years needs a fit with its data. For these draws, give a count.")
+            require_fit(subject.fit, "years")
+        limits = _round_limits(subject) if self.limits is None else self.limits
         # These are priced only for the errors that bad levels or limits raise.
-        risk.value_at_risk(fit.dist, self.levels)
-        risk.limit_factors(fit.dist, limits)
+        with silence():
+            risk.value_at_risk(subject.dist, self.levels)
+            risk.limit_factors(subject.dist, limits)
         return replace(self, limits=limits)
+
+    def for_regression(self, has_rows: bool) -> Request:
+        """The request, which is refused now if a regression cannot serve it."""
+        if self.years is not None or self.limits is not None or any(self.exposures.values()):
+            raise ValueError("A regression's report takes no years, exposure or limit factors.")
+        if (self.layers or self.count is not None) and not has_rows:
+            raise ValueError(
+                "A regression prices layers for the rows in `at` (--at), so give some."
+            )
+        if self.count is None and any(map(needs_a_year, self.layers)):
+            raise ValueError(
+                "In a regression's report, a layer's annual terms need a yearly count."
+            )
+        risk.value_at_risk(stats.expon(), self.levels)  # for the error that a bad level raises
+        return replace(self, fits_count=False)
 
     def as_options(self) -> dict[str, object]:
         """The arguments that would ask for the same again, by name."""
-        options: dict[str, object] = {
-            "levels": self.levels.tolist(),
-            "limits": np.asarray(self.limits).tolist(),
-        }
+        options: dict[str, object] = {"levels": self.levels.tolist()}
+        if self.limits is not None:
+            options["limits"] = self.limits.tolist()
         if self.layers:
             options["layers"] = list(self.layers)
         if self.years is not None:
@@ -129,7 +149,8 @@ def _count_distribution(count: SciPyDistribution | float) -> SciPyDistribution:
     return Count(cast(SciPyDistribution, count)).dist  # which refuses any that is not of counts
 
 
-def _needs_a_year(layer: Layer) -> bool:
+def needs_a_year(layer: Layer) -> bool:
+    """Whether it cannot be priced for one claim."""
     return has_annual_terms(layer) or layer.reinstatements is not None
 
 
@@ -142,10 +163,10 @@ def _describe_count(count: SciPyDistribution) -> str:
     return f"{count.dist.name}({', '.join(positional + keywords)})"
 
 
-def _round_limits(fit: Fit) -> Floats:
+def _round_limits(subject: Subject) -> Floats:
     """Round amounts, in increasing order, within the range that the data can speak for."""
-    lower = fit.dist.lower
-    lowest, highest = _range_of_limits(fit)
+    lower = subject.dist.lower
+    lowest, highest = _range_of_limits(subject)
     exponents = np.arange(math.floor(math.log10(lowest)), math.ceil(math.log10(highest)) + 1)
     for leading_digits in ([1, 2, 5], [1]):
         limits = np.outer(10.0**exponents, leading_digits).ravel()
@@ -161,15 +182,18 @@ def _round_limits(fit: Fit) -> Floats:
     return np.unique(np.ceil(limits / step) * step)
 
 
-def _range_of_limits(fit: Fit) -> tuple[float, float]:
+def _range_of_limits(subject: Subject) -> tuple[float, float]:
     """From the upper quartile to the 1-in-n loss, where n is the size of the sample.
 
     If the data end sooner, at their largest loss or at a policy limit, so does the range. It then
     starts no later than the median of the losses below that end.
     """
-    dist = fit.dist
+    dist = subject.dist
+    fit = subject.fit
     share_above_lower = dist.sf(dist.lower)
     lowest = dist.isf(share_above_lower / 4)
+    if fit is None:
+        return lowest, dist.isf(share_above_lower / _NOMINAL_SIZE)
     highest = dist.isf(share_above_lower / max(fit.n, _MIN_SAMPLE_SIZE))
 
     origin = provenance(fit)

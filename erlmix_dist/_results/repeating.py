@@ -27,13 +27,13 @@ def repeats(procedure: Procedure) -> Callable[[Fitter], Fitter]:
     return register
 
 
-def repeat(fit: Fit, data: Observations) -> Fit:
+def repeat(fit: Fit, data: Observations, **changes: object) -> Fit:
     """Every choice is made again, but for the floor on theta and the amounts of point masses.
 
-    Resampling makes ties, which would move those two.
+    Resampling makes ties, which would move those two. `changes` replace some of its settings.
     """
     origin = provenance(fit)
-    arguments = dict(origin.settings)
+    arguments = {**origin.settings, **changes}
     if "places" in arguments:  # the name in saved files
         arguments["mass_amounts"] = arguments.pop("places")
     if origin.procedure.continues_a_fit:

@@ -1,4 +1,4 @@
-"""Results as blocks of HTML, for notebooks and the report."""
+"""Results as blocks of HTML, for notebooks."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def criteria_of(result: HasCriteria) -> dict[str, str]:
     }
 
 
-def parameter_blocks(fit: Fit) -> list[html.Block]:
+def _parameter_blocks(fit: Fit) -> list[html.Block]:
     """A fit's numbers."""
     dist = fit.dist
     facts = criteria_of(fit)
@@ -76,7 +76,7 @@ def fit_view(fit: Fit, origin: Provenance, rows: str) -> str:
         [
             html.Heading(describe_model(fit)),
             html.Paragraph(rows),
-            *parameter_blocks(fit),
+            *_parameter_blocks(fit),
             html.Bullets(origin.notes),
             html.Bullets(origin.warnings, alert=True),
         ]

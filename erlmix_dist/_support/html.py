@@ -21,10 +21,11 @@ class Heading(NamedTuple):
 
 
 class Paragraph(NamedTuple):
-    """Running text, or with `code`, text in a fixed-width font."""
+    """Running text. With `code` it is in a fixed-width font, and with `is_minor` in a small one."""
 
     text: str
     code: bool = False
+    is_minor: bool = False
 
 
 class Bullets(NamedTuple):
@@ -52,6 +53,9 @@ class Table(NamedTuple):
 
     head: Sequence[str]
     rows: Sequence[Sequence[Cell]]
+    name: str = ""  # of its CSV file, if it has one
+    frame: pd.DataFrame | None = None  # the figures in full, for that file
+    is_main: bool = False  # whether it holds the page's answer
 
 
 class Pictures(NamedTuple):
@@ -60,7 +64,15 @@ class Pictures(NamedTuple):
     images: Mapping[str, str]
 
 
-Block = Heading | Paragraph | Bullets | Facts | Table | Pictures
+class Beside(NamedTuple):
+    """Two columns, where there is room for them."""
+
+    left: Sequence[Block]
+    right: Sequence[Block]
+
+
+Block = Heading | Paragraph | Bullets | Facts | Table | Pictures | Beside
+Sections = dict[str, list[Block]]  # by their titles
 
 
 def figure(value: float | str, digits: int = 4) -> str:

@@ -49,6 +49,21 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def writable_folder(path: str | os.PathLike[str]) -> Path:
+    """Refuse a folder that could not be made or written to.
+
+    Returns
+    -------
+    pathlib.Path
+        Its absolute path. It is not made yet.
+    """
+    folder = Path(path).expanduser().resolve()
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{path} is a file, and not a folder.")
+    writable_target(folder / "any.csv" if folder.exists() else folder)
+    return folder
+
+
 def as_typed(text: str) -> str:
     """A path or an argument as the user typed it. In an ASCII locale Python leaves it undecoded.
 

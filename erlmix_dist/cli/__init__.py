@@ -15,7 +15,17 @@ _FAILED = 1
 _INTERRUPTED = 130  # what a shell reports after Ctrl-C
 
 # The options that name files, which must stay as the operating system gave them.
-_PATHS = {"file", "index", "exposure", "output", "plot", "save", "save_bootstrap", "save_posterior"}
+_PATHS = {
+    "file",
+    "index",
+    "exposure",
+    "output",
+    "plot",
+    "save",
+    "save_bootstrap",
+    "save_posterior",
+    "tables",
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,4 +1,4 @@
-"""--at, which gives the covariates of the one row that a regression is to price."""
+"""--at, which gives the covariates of the rows that a regression is to price."""
 
 from __future__ import annotations
 
@@ -15,6 +15,21 @@ if TYPE_CHECKING:
 Pairs = Sequence[tuple[str, str]]  # the NAME and the VALUE of each --at
 
 _FLAGS = {"true": 1.0, "false": 0.0}
+
+
+def split_into_rows(at: Pairs) -> list[Pairs]:
+    """A name's second value is for the second row, and so on. A name's only value is for all."""
+    values_by_name: dict[str, list[str]] = {}
+    for name, value in at:
+        values_by_name.setdefault(name, []).append(value)
+    count = max(map(len, values_by_name.values()), default=0)
+    for name, values in values_by_name.items():
+        if len(values) not in (1, count):
+            raise ValueError(f"--at gives {count} rows, but {len(values)} values of {name}.")
+    return [
+        [(name, values[row % len(values)]) for name, values in values_by_name.items()]
+        for row in range(count)
+    ]
 
 
 def check_names(at: Pairs, columns: Sequence[str]) -> None:

@@ -23,6 +23,7 @@ def check_fit_options(options: Namespace) -> None:
 def check_report_options(options: Namespace) -> None:
     """Those of `erlmix report`."""
     _check_shared_options(options, command_output=options.output)
+    _check_regression_options(options)
     if options.bayes and options.bootstrap is not None:
         raise ValueError("A report takes its intervals from --bayes or --bootstrap, not both.")
     if options.save_bootstrap and (options.bayes or options.bootstrap == 0):
@@ -40,13 +41,19 @@ def _check_model(options: Namespace) -> None:
         )
     if options.xi_penalty is not True and not is_automatic:  # True is its default
         raise ValueError("--xi-penalty and --no-xi-penalty go with --auto or --formula.")
-    if (options.offset or options.at) and not is_regression:
-        raise ValueError("--offset and --at go with --formula.")
-    if (options.spread != "auto" or options.credibility) and not is_regression:
-        raise ValueError("--spread and --credibility each go with --formula, which may be 1.")
+    _check_regression_options(options)
     masses = options.point_masses or []
     if masses != ["auto"] and any(isinstance(amount, str) for amount in masses):
         raise ValueError("--point-masses takes amounts, or auto.")
+
+
+def _check_regression_options(options: Namespace) -> None:
+    if options.formula is not None:
+        return
+    if options.offset or options.at:
+        raise ValueError("--offset and --at go with --formula.")
+    if options.spread != "auto" or options.credibility:
+        raise ValueError("--spread and --credibility each go with --formula, which may be 1.")
 
 
 def _check_shared_options(options: Namespace, command_output: str | None) -> None:

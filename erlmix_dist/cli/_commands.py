@@ -18,15 +18,15 @@ from scipy import stats
 
 from erlmix_dist import em, risk
 from erlmix_dist._files.loading import load
-from erlmix_dist._results.draws import Draws
+from erlmix_dist._results.draws import Draws, DrawSet
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support.progress import working
 from erlmix_dist._support.types import SciPyDistribution
 from erlmix_dist._support.warnings import warn_if_few
 from erlmix_dist._support.writing import replacing
-from erlmix_dist.cli._at import row_to_price
+from erlmix_dist.cli._at import row_to_price, split_into_rows
 from erlmix_dist.cli._checks import check_fit_options, check_report_options
-from erlmix_dist.cli._fitting import fit_as_asked, fit_automatically
+from erlmix_dist.cli._fitting import fit_as_asked, fit_automatically, fit_regression
 from erlmix_dist.cli._parser import REPORT_REPLICATES
 from erlmix_dist.cli._printing import Tables, as_json, as_text
 from erlmix_dist.em._fitters.replicates import Replicates
@@ -96,8 +96,10 @@ def _risk_command(options: Namespace) -> tuple[Fit | Regression | None, Tables]:
 
 
 def _report_command(options: Namespace, command_line: str) -> str:
-    from erlmix_dist._report.page import write_report
+    from erlmix_dist._report.page import Output, write_report
+    from erlmix_dist._report.regression_page import rows_to_price
     from erlmix_dist._report.request import Request
+    from erlmix_dist._report.subject import Subject
     from erlmix_dist.treaty import Layer
 
     check_report_options(options)
@@ -111,29 +113,32 @@ def _report_command(options: Namespace, command_line: str) -> str:
         next_exposure=options.next_exposure,
         is_dated=options.date is not None,
     )
-    with working("Reading and fitting"):
-        fit = fit_automatically(options)
+    output = Output.of(options.output, options.tables, options.title, options.unit, command_line)
+    rows = split_into_rows(options.at or [])
+    fit: Fit | Regression
+    if options.formula is None:
+        with working("Reading and fitting"):
+            fit = fit_automatically(options)
+        at = None
+    else:
+        request = request.for_regression(has_rows=bool(rows))
+        with working("Reading and fitting"):
+            fit = fit_regression(options, rows)
+        at = pd.DataFrame([row_to_price(fit, row) for row in rows]) if rows else None
     if options.save:
         fit.save(options.save)
-
-    draws: Draws | int
-    if options.bayes:
-        request = request.for_fit(fit)  # so that any refusal comes before the sampling
-        draws = _sample_posterior(fit, options)
+    # Any refusal should come before the draws are made.
+    if isinstance(fit, Fit):
+        request = request.for_subject(Subject(fit, draws=None))
     else:
-        draws = REPORT_REPLICATES if options.bootstrap is None else options.bootstrap
-        if options.save_bootstrap:
-            draws = _bootstrap(fit, draws, options)
-    write_report(
-        fit,
-        options.output,
-        request,
-        draws=draws,
-        title=options.title,
-        rng=options.seed,
-        n_jobs=options.jobs,
-        command=command_line,
-    )
+        rows_to_price(fit, at)
+
+    draws: DrawSet | int = REPORT_REPLICATES if options.bootstrap is None else options.bootstrap
+    if options.bayes:
+        draws = _sample_posterior(fit, options)
+    elif options.save_bootstrap:
+        draws = _bootstrap(fit, options.bootstrap or REPORT_REPLICATES, options)
+    write_report(fit, request, output, at=at, draws=draws, rng=options.seed, n_jobs=options.jobs)
     return f"{fit.summary()}\n\nThe report is in {options.output}"
 
 

@@ -13,7 +13,7 @@ from erlmix_dist._data.observations import Observations, reading_of
 from erlmix_dist._files.faults import BadLines
 from erlmix_dist._results.fit import Fit
 from erlmix_dist._support.checks import RowError
-from erlmix_dist.cli._at import check_names
+from erlmix_dist.cli._at import Pairs, check_names
 
 if TYPE_CHECKING:
     from erlmix_dist._regression.fitting import SpreadOption
@@ -25,7 +25,7 @@ _SPREAD: dict[str, SpreadOption] = {"auto": "auto", "yes": True, "no": False}
 def fit_as_asked(options: Namespace) -> Fit | Regression:
     """The regression, automatic fit, splice or mixture that the options of `erlmix fit` choose."""
     if options.formula is not None:
-        return _fit_regression(options)
+        return fit_regression(options, [options.at] if options.at else [])
     if options.auto:
         return fit_automatically(options)
     data = _read(options)
@@ -42,13 +42,14 @@ def fit_automatically(options: Namespace) -> Fit:
     return em.fit_auto(_read(options), xi_penalty=options.xi_penalty)
 
 
-def _fit_regression(options: Namespace) -> Regression:
+def fit_regression(options: Namespace, rows: Sequence[Pairs]) -> Regression:
+    """Of the claims file. The names in the `rows` to price are checked first."""
     from erlmix_dist._regression.credibility import with_factors
     from erlmix_dist._regression.design import columns_used
 
     columns = columns_used(with_factors(options.formula, options.credibility), options.offset)
-    if options.at:
-        check_names(options.at, columns)
+    for row in rows:
+        check_names(row, columns)
     data = _read(options, covariates=columns)
     covariates = data.covariates if columns else pd.DataFrame(index=range(len(data)))
     try:

@@ -22,6 +22,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
     _add_reading(report)
     _add_prices(report)
+    rating = report.add_argument_group("rating factors (default: one distribution for all claims)")
+    _add_regression(rating)
+    _add_at(rating, "a row to price: repeat it for each column, and again for more rows")
     _add_intervals(report, default_replicates=REPORT_REPLICATES)
     _add_report_output(report)
 
@@ -231,6 +234,8 @@ def _add_report_output(report: argparse.ArgumentParser) -> None:
         "--output", default="report.html", metavar="FILE", help="(default: report.html)"
     )
     output.add_argument("--title", help="of the page")
+    output.add_argument("--unit", help="of the amounts, such as 'million DKK'")
+    output.add_argument("--tables", metavar="FOLDER", help="write each table there as CSV")
     _add_saving(output)
 
 
@@ -257,12 +262,12 @@ def _output_group(command: argparse.ArgumentParser) -> _ArgumentGroup:
 
 def _add_printing(output: _ArgumentGroup) -> None:
     output.add_argument("--json", action="store_true", help="print JSON in place of text")
-    output.add_argument(
-        "--at",
-        type=_values.name_and_value,
-        action="append",
-        metavar="NAME=VALUE",
-        help="the row that a regression prices; repeat it for each column",
+    _add_at(output, "the row that a regression prices; repeat it for each column")
+
+
+def _add_at(group: _ArgumentGroup, text: str) -> None:
+    group.add_argument(
+        "--at", type=_values.name_and_value, action="append", metavar="NAME=VALUE", help=text
     )
 
 
