@@ -83,7 +83,7 @@ def run(description, sections):
         try:
             sections[name](options)
         except FileNotFoundError as missing:
-            sys.exit(str(missing))
+            sys.exit(f"{missing} prepare_data.py writes the real data.")
 
 
 def example_4_1():

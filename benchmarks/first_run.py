@@ -10,8 +10,6 @@ from pathlib import Path
 
 from common import fastest, run, show
 
-COLD_TARGET = 22
-
 FIT = """
 import pandas as pd
 from erlmix_dist import em, risk
@@ -32,21 +30,18 @@ def processes(options):
     example = re.search(r"```python\n(.*?)```", readme, re.S)[1]
     command = ("-m", "erlmix_dist", "fit", danish, "--column", "loss", "--lower", "1")
     works = {
-        f"`em.{name}` and `risk.table`, with an empty cache": (
-            partial(python, "-c", FIT.format(name, danish), cold=True),
-            COLD_TARGET,
+        f"`em.{name}` and `risk.table`, with an empty cache": partial(
+            python, "-c", FIT.format(name, danish), cold=True
         )
         for name in ("fit_splice", "fit_auto")
-    } | {
-        "`erlmix fit`, compiled": (partial(python, *command), 2),
-        "The README's example, compiled": (partial(python, "-c", example), 4),
-        "The same without its report": (partial(python, "-c", example.split("ed.report")[0]), ""),
     }
+    works["`erlmix fit`, compiled"] = partial(python, *command)
+    works["The README's example, compiled"] = partial(python, "-c", example)
     imports = partial(python, "-c", "import scipy.stats, pandas")
-    unit, *times = fastest(imports, *(work for work, _ in works.values()), repeat=2)
+    unit, *times = fastest(imports, *works.values(), repeat=2)
     rows = [
-        {"process": name, "times the imports": round(seconds / unit, 1), "target": target}
-        for (name, (_, target)), seconds in zip(works.items(), times, strict=True)
+        {"process": name, "times the imports": round(seconds / unit, 1)}
+        for name, seconds in zip(works, times, strict=True)
     ]
     show(f"On the Danish losses. The imports take {unit:.1f} s", rows)
 

@@ -39,12 +39,18 @@ def read_real(folder, name):
     return _READERS[name](pd.read_csv(path))
 
 
-def read_portfolios(folder):
+def read_portfolios(folder, only_listed=False):
     """Every set of exact losses by name: those that portfolios/index.csv lists, and four more."""
     index = pd.read_csv(folder / "portfolios" / "index.csv")
     found = {}
     for row in index.itertuples():
         losses = pd.read_csv(folder / "portfolios" / f"{row.name}.csv").loss
         found[row.name] = ed.Observations(losses, lower=row.lower)
-    more = ("secura", "danish", "fremtpl2sev", "soa")
+    more = () if only_listed else ("secura", "danish", "fremtpl2sev", "soa")
     return found | {name: read_real(folder, name) for name in more}
+
+
+def large_portfolios(folder):
+    """Those with enough distinct amounts for their own high quantiles to serve as the truth."""
+    portfolios = read_portfolios(folder)
+    return {name: data for name, data in portfolios.items() if np.unique(data.left).size > 4000}

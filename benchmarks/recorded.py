@@ -60,7 +60,7 @@ def scaling(options):
                 "seconds at 10,000": round(small, 2),
             }
             table.append(row | {"times as long at 100,000": round(times[100_000][work] / small, 1)})
-    show("Ten times the rows (target 12)", table)
+    show("Ten times the rows", table)
 
 
 def warning_rates(options):

@@ -65,38 +65,32 @@ def fits(options):
         "a lognormal": rng.lognormal(size=10**7),
     }
     works = [
-        ("`em.fit_auto`, SOA claims", 6, partial(em.fit_auto, soa, lower=25_000)),
-        ("`em.fit_auto`, Danish losses", 3, partial(em.fit_auto, danish, lower=1)),
+        ("`em.fit_auto`, SOA claims", partial(em.fit_auto, soa, lower=25_000)),
+        ("`em.fit_auto`, Danish losses", partial(em.fit_auto, danish, lower=1)),
         (
             "`em.fit_auto`, ten million lognormal rows",
-            40,
             partial(em.fit_auto, many["a lognormal"]),
         ),
-        ("`em.fit_splice`, Danish losses", 10, partial(em.fit_splice, danish, lower=1)),
-        ("`em.fit`, SOA claims", 1.5, partial(em.fit, soa, lower=25_000)),
-        *((f"Ten million rows from {name}", 40, partial(em.fit, x)) for name, x in many.items()),
+        ("`em.fit_splice`, Danish losses", partial(em.fit_splice, danish, lower=1)),
+        ("`em.fit`, SOA claims", partial(em.fit, soa, lower=25_000)),
+        *(
+            (f"`em.fit`, ten million rows from {name}", partial(em.fit, x))
+            for name, x in many.items()
+        ),
     ]
     for rows, distinct in ((100_000, False), (25_000, True), (100_000, True), (400_000, True)):
         columns = policies(rows, distinct)
         bounds = "every bound distinct" if distinct else "20 deductibles, 50 limits"
-        name = f"{rows:,} rows, {columns['censored'].mean():.0%} censored, {bounds}"
-        works.append(
-            (name, None if distinct else 30, lambda c=columns: em.fit(ed.Observations(**c)))
-        )
-    rows = [
-        {"work": name, "U": round(in_units(work, soa), 1), "target": target}
-        for name, target, work in works
-    ]
+        name = f"`em.fit`, {rows:,} rows, {columns['censored'].mean():.0%} censored, {bounds}"
+        works.append((name, lambda c=columns: em.fit(ed.Observations(**c))))
+    rows = [{"work": name, "U": round(in_units(work, soa), 1)} for name, work in works]
     show("Fitting", rows)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := os.path.join(folder, "x.npy"), many["a mixture"])
         # Through a shell, because a direct child would inherit this process's peak.
         command = ["sh", "-c", '"$@"; true', "sh", sys.executable, "-c", MEMORY, path]
         ratio = float(subprocess.run(command, capture_output=True, check=True).stdout)
-    print(
-        f"\nPeak memory above the imports for ten million rows: {ratio:.1f} times the input "
-        f"(target 6)."
-    )
+    print(f"\nPeak memory above the imports for ten million rows: {ratio:.1f} times the input.")
 
 
 def bootstraps(options):
@@ -168,7 +162,7 @@ def distributions(options):
             ours, scipys = fastest(*pair, repeat=1 if name == "ppf" else 7)
             row[name] = f"{scipys / ours:.2f}"
         rows.append(row)
-    show("Times faster than scipy.stats.Mixture on a million points (targets 1, 5 and 1)", rows)
+    show("Times faster than scipy.stats.Mixture on a million points", rows)
 
 
 def lognormal_mixtures(options):
@@ -185,7 +179,7 @@ def lognormal_mixtures(options):
         ratios.append(np.divide(*fastest(ours, partial(theirs, np.log(x[x > 0, None])), repeat=3)))
     print(
         f"\nem.fit_auto over GaussianMixture on {len(ratios)} portfolios: median "
-        f"{np.median(ratios):.2f} (target 1), from {min(ratios):.2f} to {max(ratios):.2f}."
+        f"{np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}."
     )
 
 
@@ -231,7 +225,7 @@ def aggregate(options):
     print(
         f"\nSecura annual total: VaR {var:,.0f} and TVaR {tvar:,.0f} at 99.5%, "
         f"{theirs / ours:.0f} times "
-        f"faster than simulating {years:,} years (target 100), which gave {np.round(simulate())}."
+        f"faster than simulating {years:,} years, which gave {np.round(simulate())}."
     )
 
 
@@ -265,8 +259,8 @@ def gradients(options):
     print(
         f"\nPyMC {pm.__version__}, log density and gradient on the SOA claims: "
         f"{theirs / exact:.0f} times "
-        f"faster than pm.Mixture (target 10), and {theirs / compressed:.0f} times "
-        f"compressed (target 100)."
+        f"faster than pm.Mixture, and {theirs / compressed:.0f} times "
+        f"compressed."
     )
 
 

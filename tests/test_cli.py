@@ -135,7 +135,7 @@ def test_standard_input_and_rows_left_out(claims, capsys, monkeypatch):
         em.fit(X[np.arange(500) % 3 < 2], lower=1).loglik
     )
     assert printed["notes"][:2] == [
-        "166 rows whose 2 is not A or B were left out.",
+        f"166 rows whose 2 is not A or B were left out. Their amounts total {sum(X[2::3] - 1):.2f}.",
         "1 row with no amount was left out.",
     ]
 
@@ -195,5 +195,5 @@ def test_a_report_on_dated_claims_fits_the_count(tmp_path, monkeypatch):
     more += ["--exposure", "exposure.csv", "--next-exposure", "24"]
     for options, mean in [([], "100"), (more, "300"), (["--years", "2"], "250")]:
         assert main([*report, *options]) == 0
-        assert f"mean {mean}" in (tmp_path / "report.html").read_text()
+        assert f"should bring {mean} claims" in (tmp_path / "report.html").read_text()
     assert main([*report, *more, "--output", "exposure.csv"]) == 1

@@ -35,6 +35,9 @@ _PLACE_BY_TEXT = {
     "^Turnbull's estimate": Place.CHECKS,
 }
 
+# The notes of a fit that bear on how far to trust it.
+DOUBTS = re.compile("^It was a close choice|^Too few losses are known")
+
 _ASIDE = re.compile(r" \((?:see|raise|pass|summarise) (?:[^()]|\([^()]*\))*\)")
 _SUBJECT_IN_CODE = {
     r"^em\.\w+": "The fit",

@@ -12,7 +12,7 @@ import pandas as pd
 from erlmix_dist._data.observations import COLUMNS, Observations, describe, reading_of
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._regression.result import Regression, predictor_of
-from erlmix_dist._report.cautions import in_plain_words
+from erlmix_dist._report.cautions import DOUBTS, in_plain_words
 from erlmix_dist._report.tables import percent, rounded, table
 from erlmix_dist._results.fit import Fit, describe_data, provenance
 from erlmix_dist._results.summary import has_body
@@ -49,10 +49,14 @@ def what_was_read(fit: Fit | Regression) -> list[Block]:
 def the_model(fit: Fit) -> list[Block]:
     """The model in words, what the fitter chose and why, and the parameters."""
     already_shown = () if fit.data is None else fit.data.notes
+
+    def is_among_doubts(note: str) -> bool:
+        return fit.data is not None and bool(DOUBTS.search(note))
+
     notes = [
         in_plain_words(note)
         for note in provenance(fit).notes
-        if note not in already_shown and not _ON_THRESHOLD.match(note)
+        if note not in already_shown and not (_ON_THRESHOLD.match(note) or is_among_doubts(note))
     ]
     facts = on_masses(fit.dist.atoms) | criteria_of(fit)
     blocks: list[Block] = [Paragraph(_model_in_words(fit)), Bullets(notes), Facts(facts)]
@@ -66,7 +70,7 @@ def on_masses(atoms: Mapping[float, float]) -> dict[str, str]:
     if not atoms:
         return {}
     commonest = sorted(atoms, key=atoms.__getitem__, reverse=True)[:_MASSES_NAMED]
-    words = ", ".join(f"{percent(atoms[amount], 2)} at {amount:,.10g}" for amount in commonest)
+    words = ", ".join(f"{percent(atoms[amount], 2)} at {rounded(amount)}" for amount in commonest)
     if len(atoms) > len(commonest):
         total = percent(sum(atoms.values()))
         words = f"{len(atoms)} amounts hold {total} of the claims. The commonest: {words}"

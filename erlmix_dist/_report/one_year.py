@@ -148,6 +148,8 @@ class Year:
             frame[name] = past.paid
             frame[f"{name}_at_least"] = past.get("paid_lower", past.paid)
             frame[f"{name}: percentile"] = past.percentile
+        if not frame.total.isna().any():
+            frame = frame.drop(columns=frame.filter(like="_at_least").columns)
         percentiles = frame.filter(like=": percentile").columns
         frame[percentiles] = frame[percentiles].round(2)
         shown = table("past_years", frame, shares=list(percentiles))
@@ -216,7 +218,8 @@ class Year:
 
 def _moments(count: Any) -> str:
     mean, variance = (float(np.median(moment)) for moment in count.stats())
-    return f"Next year should bring {rounded(mean, 3)} claims, give or take {rounded(variance**0.5, 2)}"
+    spread = rounded(variance**0.5, 2)
+    return f"Next year should bring {rounded(mean, 3)} claims, give or take {spread}"
 
 
 def _describe_annual_terms(layer: Layer) -> str:

@@ -22,9 +22,8 @@ from erlmix_dist._regression.result import (
     predictor_of,
     to_json,
 )
-from erlmix_dist._report import descriptions, fit_page
+from erlmix_dist._report import descriptions
 from erlmix_dist._report.cautions import Cautions, Place
-from erlmix_dist._report.regression_page import RegressionPage, rows_to_price
 from erlmix_dist._report.request import Request
 from erlmix_dist._report.subject import Subject
 from erlmix_dist._report.tables import tables_in, write_tables
@@ -202,6 +201,10 @@ def write_report(
     n_jobs: int | None,
 ) -> Path:
     """`report`, with its arguments checked. It returns the page's path."""
+    # These load Matplotlib, which is slow to import.
+    from erlmix_dist._report import fit_page
+    from erlmix_dist._report.regression_page import RegressionPage, rows_to_price
+
     reading = None if fit is None or fit.data is None else reading_of(fit.data)
     _refuse_overwriting_claims(output.page, reading)
     if isinstance(draws, DrawSet):

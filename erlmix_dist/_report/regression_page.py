@@ -276,16 +276,15 @@ def _segments(index: pd.Index) -> pd.Index:
 
 
 def _on_misfits(by_column: dict[str, pd.DataFrame]) -> list[str]:
-    """A sentence for each column that has segments whose cost is not as expected."""
+    """A sentence for each segment whose cost is not as expected."""
     sentences = []
     for column, frame in by_column.items():
         frame = frame.set_axis(_segments(frame.index))
         missed = frame.ratio[(frame.lower > 1) | (frame.upper < 1)]
-        if len(missed):
-            listed = "; ".join(f"{name} cost {ratio:.0%}" for name, ratio in missed.items())
-            sentences.append(
-                f"Some segments of {column} did not cost what it expects: {listed} of that."
-            )
+        sentences += [
+            f"Claims with {column} {name} cost {ratio:.0%} of what the model expects."
+            for name, ratio in missed.items()
+        ]
     return sentences or ["Every segment cost what the model expects, to within chance."]
 
 

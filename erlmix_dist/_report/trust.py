@@ -10,6 +10,7 @@ import numpy as np
 from erlmix_dist._data.observations import Observations, recounted
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
+from erlmix_dist._report.cautions import DOUBTS, in_plain_words
 from erlmix_dist._report.request import Request
 from erlmix_dist._report.tables import rounded
 from erlmix_dist._results.alternatives import alternatives_of
@@ -41,6 +42,7 @@ def blocks(fit: Fit, data: Observations, request: Request) -> list[Block]:
         items = [_on_layer(layer, fitted, data, largest, variations) for layer in request.layers]
     else:
         items = [_on_var(float(request.levels.max()), fitted, data, largest, variations)]
+    items += [in_plain_words(note) for note in provenance(fit).notes if DOUBTS.search(note)]
     return [Bullets(items), Paragraph(_explanation(fit, largest), is_minor=True)]
 
 
