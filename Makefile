@@ -1,9 +1,9 @@
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 PYTHON ?= python3
 VENV ?= .venv
-DATA ?= ../shared/data
+DATA ?= data
 
-.PHONY: demo test lint speed papers
+.PHONY: demo test docs outputs lint data backtests speed papers
 
 demo: $(VENV)/.examples
 	$(VENV)/bin/python examples/danish.py
@@ -11,9 +11,26 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(VENV)/bin/python -m pytest -n 2
 
+# Any warning, such as of a broken link, fails the build.
+docs: $(VENV)/.docs
+	$(VENV)/bin/python -m sphinx -q -E -W --keep-going -c docs -d build/doctrees . site
+
+outputs: $(VENV)/.examples
+	$(VENV)/bin/python docs/outputs.py
+
+# CASDATASETS is a clone of that R package's repository.
+data: $(VENV)/.benchmarks
+	$(VENV)/bin/python benchmarks/prepare_data.py $(CASDATASETS) $(DATA)
+
+backtests: $(VENV)/.benchmarks
+	$(VENV)/bin/python benchmarks/prediction.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/backtests.py --data $(DATA)
+
 speed: $(VENV)/.benchmarks
 	$(VENV)/bin/python benchmarks/speed.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/first_run.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/posterior.py --data $(DATA)
+	$(VENV)/bin/python benchmarks/reports.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/reading.py
 	$(VENV)/bin/python benchmarks/recorded.py --data $(DATA)
 	$(VENV)/bin/python benchmarks/totals.py --data $(DATA)

@@ -134,8 +134,9 @@ def test_standard_input_and_rows_left_out(claims, capsys, monkeypatch):
     assert printed["fit"]["loglik"] == pytest.approx(
         em.fit(X[np.arange(500) % 3 < 2], lower=1).loglik
     )
+    total = sum(X[2::3] - 1)
     assert printed["notes"][:2] == [
-        f"166 rows whose 2 is not A or B were left out. Their amounts total {sum(X[2::3] - 1):.2f}.",
+        f"166 rows whose 2 is not A or B were left out. Their amounts total {total:.2f}.",
         "1 row with no amount was left out.",
     ]
 

@@ -9,6 +9,7 @@ import shlex
 
 import matplotlib.pyplot as plt
 import pytest
+from outputs import CODE_AND_OUTPUT, printed_by
 from support import ROOT
 
 import erlmix_dist as ed
@@ -33,13 +34,26 @@ def test_examples(path, tmp_path, monkeypatch, capsys):
 @pytest.mark.filterwarnings("ignore::erlmix_dist.TailWarning")
 def test_code_blocks(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in blocks(page, "python"):
-        exec(block, namespace)
+    namespace, printed = {}, ""
+    for block in CODE_AND_OUTPUT.finditer(page.read_text()):
+        output = printed_by(block["code"], namespace)
+        printed += output
+        if block["output"] is not None:
+            # NUTS's draws differ between versions of PyMC.
+            assert_same_output(output, block["output"], 0.1 if "bayes." in block["code"] else 0.02)
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("erlmix "):
             assert main(shlex.split(line, comments=True)[1:]) == 0
-    assert capsys.readouterr().out
+    assert printed + capsys.readouterr().out
+
+
+def assert_same_output(found, shown, tolerance):
+    number = re.compile(r"\d[\d,]*(?:\.\d+)?")
+    assert number.sub("#", found).split() == number.sub("#", shown).split()
+    found, shown = (
+        [float(each.replace(",", "")) for each in number.findall(text)] for text in (found, shown)
+    )
+    assert found == pytest.approx(shown, rel=tolerance)
 
 
 def test_the_readmes_set_up_commands_are_the_makefiles():
@@ -47,7 +61,6 @@ def test_the_readmes_set_up_commands_are_the_makefiles():
     makefile = (
         (ROOT / "Makefile").read_text().replace("$(VENV)", ".venv").replace("$(PYTHON)", "python3")
     )
-    makefile += makefile.replace("$*", "examples") + makefile.replace("$*", "test")
     lines = [line.split("#")[0].strip() for line in "".join(blocks(PAGES[0], "sh")).splitlines()]
     for line in lines:
         if line and not line.startswith("erlmix "):
