@@ -123,7 +123,9 @@ class _PriorBuilder:
             pm.modelcontext(None).add_coord(dims, dist.stages)
             theta = self._prior("theta", pm.LogNormal, log_theta, scale_sd[0])
         # The prior is on the weights after truncation, which the data show.
-        shares = self._prior("truncated_weights", flat_shares, dist.truncated_weights, dims=dims)
+        shares = self._prior(
+            "truncated_weights", flat_shares, dist.truncated_weights, self.fit.n, dims=dims
+        )
         log_weights = self._log_weights(shares, theta)
         pm.Deterministic("weights", pt.exp(log_weights), dims=dims)
         return shares, log_weights, theta
@@ -190,7 +192,7 @@ class _PriorBuilder:
         labels = [*(f"{amount:.15g}" for amount in mass_amounts), "other"]
         pm.modelcontext(None).add_coord("amount", labels)
         estimate = start_of(self.fit)["point_masses"]
-        shares = self._prior("point_masses", flat_shares, estimate, dims="amount")
+        shares = self._prior("point_masses", flat_shares, estimate, self.fit.n, dims="amount")
         return shares[:-1]
 
 
