@@ -26,7 +26,8 @@ autodoc_default_options = {
     "members": True,
     "inherited-members": "rv_continuous,rv_generic,Continuous,Distribution,BaseException",
 }
-napoleon_use_ivar = True
+napoleon_use_param = False  # types stay as words, and are not looked up
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 
 html_theme = "furo"

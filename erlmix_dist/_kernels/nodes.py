@@ -117,17 +117,18 @@ def _kernel_arguments(
 
 @inner(allocates=True)
 def _add_point_masses(
-    terms: Floats, counts: Floats, holds: Floats, point: _Point, slopes: _Point
+    terms: Floats, counts: Floats, holds: Floats, others: float, point: _Point, slopes: _Point
 ) -> tuple[float, Floats]:
     """The sum over rows whose continuous parts have these terms, and which may hold point masses.
 
+    It includes what the point masses take from this number of `others`, which are not rows.
     The second result is each row's count times the continuous part's share of its probability,
     which is the sum's derivative in its term. Those in the probabilities are added to `slopes`.
     """
     probabilities = point.probabilities
     rest = 1 - probabilities.sum()
-    total = 0.0
-    continuous_total = 0.0
+    total = others * math.log(rest)
+    continuous_total = others
     continuous_counts = counts.copy()
     for i in range(terms.size):
         on_masses = 0.0
@@ -145,6 +146,46 @@ def _add_point_masses(
     for k in range(probabilities.size):
         slopes.probabilities[k] -= continuous_total / rest
     return total, continuous_counts
+
+
+@inner(allocates=True)
+def _add_plain_values(
+    plain: Floats,
+    point: _Point,
+    stages: Floats,
+    log_factors: Floats,
+    in_log_factors: Floats,
+    slopes: _Point,
+) -> float:
+    """The sum over exact values in the body, whose derivatives are added to the last two.
+
+    These are most of the nodes. With their logs at hand, each takes one exponential a component.
+    """
+    order = stages.size
+    rates = np.empty(order)
+    constants = np.empty(order)
+    for j in range(order):
+        rates[j] = 1 / point.scales[min(j, point.scales.size - 1)]
+        constants[j] = log_factors[j] + stages[j] * math.log(rates[j]) - math.lgamma(stages[j])
+    total = 0.0
+    terms = np.empty(order)
+    for i in range(plain.shape[0]):
+        value, log_value, count = plain[i, 0], plain[i, 1], plain[i, 2]
+        largest = -math.inf
+        for j in range(order):
+            terms[j] = constants[j] + (stages[j] - 1) * log_value - rates[j] * value
+            largest = max(largest, terms[j])
+        density = 0.0
+        for j in range(order):
+            terms[j] = math.exp(terms[j] - largest)
+            density += terms[j]
+        total += count * (largest + math.log(density))
+        for j in range(order):
+            losses = terms[j] * (count / density)
+            in_log_factors[j] += losses
+            in_scale = losses * (rates[j] * value - stages[j]) * rates[j]
+            slopes.scales[min(j, point.scales.size - 1)] += in_scale
+    return total
 
 
 @inner()
@@ -179,7 +220,13 @@ def _chain_rule(
 
 @jit
 def node_loglik(
-    vector: Floats, stages: Floats, bounds: Floats, rows: Floats, holds: Floats, on_masses: Floats
+    vector: Floats,
+    stages: Floats,
+    bounds: Floats,
+    plain: Floats,
+    rows: Floats,
+    holds: Floats,
+    on_masses: Floats,
 ) -> tuple[float, Floats]:
     """The log-likelihood at a point, and its gradient.
 
@@ -190,9 +237,12 @@ def node_loglik(
     stages : shape (order,)
     bounds : shape (3,)
         The distribution's lower bound, the end of its body, and its upper bound.
+    plain : shape (values, 3)
+        Exact values in the body, with their logs and their counts. High stages would lose digits
+        here, so with those they go among the rows.
     rows : shape (3, rows)
-        Left ends, right ends and counts. Equal ends are an exact value, and a window's count is
-        negative.
+        All the others' left ends, right ends and counts. Equal ends are an exact value, and a
+        window's count is negative.
     holds : shape (rows, point masses)
         1 where an interval or a window holds a point mass, and otherwise 0.
     on_masses : shape (point masses,)
@@ -217,10 +267,14 @@ def node_loglik(
     right = rows[1]
     counts = rows[2]
     results = log_terms(left, right, parameters, *mixture, counts, True)
-    total, continuous_counts = _add_point_masses(results[0], counts, holds, point, slopes)
+    total, continuous_counts = _add_point_masses(
+        results[0], counts, holds, plain[:, 2].sum(), point, slopes
+    )
     if holds.any():  # those rows weigh less in the gradient than their counts
         results = log_terms(left, right, parameters, *mixture, continuous_counts, True)
-    _chain_rule(point, mass_slopes, results[3][0], results[4][0], results[5][0], slopes)
+    in_log_factors = results[4][0]
+    total += _add_plain_values(plain, point, stages, log_factors[0], in_log_factors, slopes)
+    _chain_rule(point, mass_slopes, results[3][0], in_log_factors, results[5][0], slopes)
 
     for k in range(on_masses.size):
         total += on_masses[k] * math.log(point.probabilities[k])

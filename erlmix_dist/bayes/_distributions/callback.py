@@ -19,7 +19,7 @@ from erlmix_dist.bayes._distributions.stock import is_disconnected
 
 _SCALAR = numba.types.Array(numba.float64, 0, "C")
 _VECTOR = numba.types.Array(numba.float64, 1, "C")
-_NODE_LOGLIK_NDIMS = (1, 1, 1, 2, 2, 1)  # of each argument
+_NODE_LOGLIK_NDIMS = (1, 1, 1, 2, 2, 2, 1)  # of each argument
 
 _Evaluate = Callable[..., tuple[Floats, Floats]]
 
@@ -95,10 +95,17 @@ def _node_loglik() -> _Evaluate:
     kernel = for_any_array(node_loglik, *_NODE_LOGLIK_NDIMS)
 
     def evaluate(
-        point: Floats, stages: Floats, bounds: Floats, rows: Floats, holds: Floats, counts: Floats
+        point: Floats,
+        stages: Floats,
+        bounds: Floats,
+        plain: Floats,
+        rows: Floats,
+        holds: Floats,
+        counts: Floats,
     ) -> tuple[Floats, Floats]:
         model = (contiguous(point), contiguous(stages), contiguous(bounds))
-        value, gradient = kernel(*model, contiguous(rows), contiguous(holds), contiguous(counts))
+        data = (contiguous(plain), contiguous(rows), contiguous(holds), contiguous(counts))
+        value, gradient = kernel(*model, *data)
         return np.array(value), gradient
 
     return evaluate

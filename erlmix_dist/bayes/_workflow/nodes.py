@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from erlmix_dist._data.compression import GPD_DETAIL, Detail, compress, gauss_nodes
 from erlmix_dist._data.merged import MergedRows
 from erlmix_dist._distributions.base import model_of
+from erlmix_dist._kernels.mixture import MAX_DIRECT_STAGE
 from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._results.fit import Fit
@@ -122,10 +123,14 @@ def _kernel_data(nodes: MergedRows, fitted: LossModel) -> list[Floats]:
     spans = spans[~hides_nothing]
     mass_amounts = fitted.mass_amounts
     exact = nodes.without(mass_amounts)
+    stages = fitted.body.stages[0]
+    is_plain = (exact.values > lower) & (exact.values <= cut) & (stages.max() <= MAX_DIRECT_STAGE)
+    values = exact.values[is_plain]
+    plain = np.column_stack([values, np.log(values), exact.counts[is_plain]])
     rows = [
-        np.append(exact.values, spans.left),
-        np.append(exact.values, spans.right),
-        np.append(exact.counts, spans.counts),
+        np.append(exact.values[~is_plain], spans.left),
+        np.append(exact.values[~is_plain], spans.right),
+        np.append(exact.counts[~is_plain], spans.counts),
     ]
 
     left = onto(rows[0], mass_amounts)[:, None]
@@ -137,4 +142,4 @@ def _kernel_data(nodes: MergedRows, fitted: LossModel) -> list[Floats]:
     if cut == lower:  # with no body, a loss on the threshold belongs to the tail
         cut = np.nextafter(cut, -np.inf)
     bounds = np.array([lower, cut, upper])
-    return [fitted.body.stages[0], bounds, np.array(rows), holds.astype(float), on_masses]
+    return [stages, bounds, plain, np.array(rows), holds.astype(float), on_masses]
