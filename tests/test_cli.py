@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -196,5 +197,7 @@ def test_a_report_on_dated_claims_fits_the_count(tmp_path, monkeypatch):
     more += ["--exposure", "exposure.csv", "--next-exposure", "24"]
     for options, mean in [([], "100"), (more, "300"), (["--years", "2"], "250")]:
         assert main([*report, *options]) == 0
-        assert f"should bring {mean} claims" in (tmp_path / "report.html").read_text()
+        assert re.search(
+            f"(should bring|has) {mean} claims", (tmp_path / "report.html").read_text()
+        )
     assert main([*report, *more, "--output", "exposure.csv"]) == 1

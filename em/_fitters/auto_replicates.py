@@ -15,9 +15,11 @@ from scipy.stats import qmc
 from erlmix_dist._data.beside_masses import fit_beside_masses
 from erlmix_dist._data.heaps import as_rounded
 from erlmix_dist._data.merged import MergedRows
+from erlmix_dist._data.observations import merged_rows
 from erlmix_dist._distributions.base import model_of
 from erlmix_dist._model.loss_model import LossModel
-from erlmix_dist._results.fit import Fit, provenance
+from erlmix_dist._results.alternatives import alternatives_of
+from erlmix_dist._results.fit import Fit, modelled_rows, provenance
 from erlmix_dist._support.types import Floats
 from erlmix_dist._support.warnings import silence
 from erlmix_dist.em._engine.candidate import Candidate
@@ -119,3 +121,23 @@ class AutomaticSearch:
             nodes = nodes_for(rows, mixture.stages.max(), np.array([gpd.threshold]))
             model = join_tail(model, gpd, nodes)
         return model, mixture.converged
+
+
+def at_other_thresholds(fit: Fit) -> LossModel:
+    """The fit as it would be at each other threshold that it found plausible. There may be none.
+
+    A fit's profile has the xi of the data alone. Here each gets the fit's prior too.
+    """
+    fitted = model_of(fit.dist)
+    alternatives, _ = alternatives_of(fit)
+    others = alternatives[alternatives.cut != fitted.cut]
+    if len(others) and others.tail is not None and provenance(fit).xi_prior is not None:
+        tails = AutomaticSearch.of(fit, merged_rows(modelled_rows(fit))).tails
+        thresholds = np.array(list(tails))
+        posteriors = [tails[thresholds[np.abs(thresholds - cut).argmin()]] for cut in others.cut]
+        xi = np.array([posterior.mean_xi for posterior in posteriors])
+        sigma = np.array([posterior.sigma_at(posterior.mean_xi) for posterior in posteriors])
+        others = replace(others, tail=others.tail._replace(xi=xi, sigma=sigma))
+    if fitted.masses is None:
+        return others
+    return others.with_masses(*fitted.masses)

@@ -292,5 +292,6 @@ def _refuse_outside(left: Floats, right: Floats, lower: Floats, upper: Floats) -
     refuse_rows(
         (left < lower) | (right > upper),
         describe,
-        "Correct the bound, or add the deductible back if the amounts are net of it.",
+        "Correct the bound, or add the deductible back if the amounts are net of it, as the "
+        "reader's --net does.",
     )

@@ -145,7 +145,7 @@ class Selection:
         lines = sorted({line for line in self._options.skip_lines if line >= first_line})
         cells = mixed_column(self.table.cells_at(position, lines))
         amounts = replace(self.amounts_column, cells=cells, lines=np.array(lines, np.int64))
-        self.left_out.append(LeftOut(amounts, "in the list to skip"))
+        self.left_out.append(LeftOut(amounts, "in the list to skip, which may include totals,"))
 
     def _leave_out_non_claims(self) -> None:
         """Each option applies to the rows that are still left."""

@@ -67,8 +67,8 @@ def _level_tables(regression: Any, predictor: Predictor) -> dict[str, pd.DataFra
         table = regression.credibility.loc[factor.column]
         title = (
             f"Credibility of {factor.column}, whose levels' log scales have a spread of "
-            f"{table.spread.iloc[0]:.3g}. Relativities are to the typical level, but the "
-            "intercept is the reference level's"
+            f"{table.spread.iloc[0]:.3g}. Relativities are to the typical level. The "
+            "intercept above is not: by default it is the first level's"
         )
         tables[title] = table.drop(columns="spread").rename_axis(factor.column)
     return tables

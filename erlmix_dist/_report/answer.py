@@ -1,11 +1,13 @@
 """The first page: what was priced, the prices, and one picture."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from erlmix_dist._data.observations import Observations, reading_of
+from erlmix_dist._report.one_claim import on_adjustment
 from erlmix_dist._report.one_year import Year
 from erlmix_dist._report.pictures import picture
 from erlmix_dist._report.request import Request
@@ -16,6 +18,9 @@ from erlmix_dist._totals.layers import has_annual_terms
 from erlmix_dist.plots._priced_tail import priced_tail
 
 _PICTURE_INCHES = (4.8, 3.3)
+# An amount may be a policy limit if few claims reach it, and many of those stop on it.
+_HIGH_SHARE = 0.1
+_STOPPING_SHARE = 0.25
 
 
 def describe_claims(count: int, data: Observations | None, window: tuple[float, float]) -> str:
@@ -44,9 +49,7 @@ def describe_claims(count: int, data: Observations | None, window: tuple[float, 
 def describe_unit(unit: str | None) -> str:
     """A sentence on the amounts."""
     unit = "the claims' own unit" if unit is None else unit
-    return (
-        f"Amounts are in {unit}, from the ground up: before any policy's own deductible or limit."
-    )
+    return f"Amounts are in {unit}, and are taken as whole losses, before any deductible or limit."
 
 
 def introduction(subject: Subject, request: Request, year: Year | None, unit: str | None) -> Block:
@@ -80,6 +83,8 @@ def layer_blocks(subject: Subject, year: Year | None, prices: pd.DataFrame) -> l
             words += " With the reinstatement premiums, it pays for the expected loss."
         headings["burning_cost"] = "burning cost"
         words += _on_burning_cost(year) if "burning_cost" in prices else ""
+    if year is None or not year.is_dated:
+        words += on_adjustment(subject.data)
     if year is not None and subject.draws is not None and not year.request.fits_count:
         words += " The intervals allow for doubt about the size of claims, but not their number."
     return [
@@ -112,6 +117,25 @@ def tail_blocks(
         Paragraph(words, is_minor=True),
     ]
     return [Beside(figures, [Pictures({caption: picture(plot, _PICTURE_INCHES)})])]
+
+
+def on_likely_limits(data: Observations | None, mass_amounts: Iterable[float]) -> list[str]:
+    """Any sentence on high amounts at which many claims stop, if none is declared censored."""
+    if data is None or (data.left != data.right).any():
+        return []
+    suspects = []
+    for amount in mass_amounts:
+        reaching = data.counts @ (data.left >= amount)
+        stopping = data.counts @ (data.left == amount)
+        if reaching <= _HIGH_SHARE * data.n and stopping >= _STOPPING_SHARE * reaching:
+            suspects.append(f"{amount:,.10g}")
+    if not suspects:
+        return []
+    return [
+        f"Many of the largest claims stop at exactly {' or '.join(suspects)}, and are taken to be "
+        "whole losses. If policy limits capped them, these prices are far too low: name the limits "
+        "when the claims are read."
+    ]
 
 
 def on_infinite_means(measures: pd.DataFrame) -> tuple[list[str], list[str]]:

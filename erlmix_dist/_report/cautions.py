@@ -42,6 +42,8 @@ _ASIDE = re.compile(r" \((?:see|raise|pass|summarise) (?:[^()]|\([^()]*\))*\)")
 _SUBJECT_IN_CODE = {
     r"^em\.\w+": "The fit",
     "^--index": "The index",
+    "^This rests on": "A figure here rests on",
+    "^It was a close choice\\.": "The choice of this model was close. As an example:",
     "next_exposure is": "Next year's exposure is",
 }
 _CODE = re.compile(
@@ -49,6 +51,7 @@ _CODE = re.compile(
     r"|\b(?:next_exposure|point_masses|use predict|predict still)\b"
 )
 _SENTENCE_END = re.compile(r"(?<=\.) (?=\S)")
+_EXPONENT = re.compile(r"\b\d(?:\.\d+)?e\+\d\d\b")
 # Six digits or more, unless it counts something.
 _LONG_NUMBER = re.compile(
     r"(?<![\w.,'])(?=(?:[,.]?\d){6})\d[\d,]*(?:\.\d+)?(?![\d,.]*\d| (?:losses|claims|rows|of the))"
@@ -62,6 +65,7 @@ def in_plain_words(message: str) -> str:
         message = re.sub(code, words, message)
     first, *others = _SENTENCE_END.split(message)
     message = " ".join([first, *(sentence for sentence in others if not _CODE.search(sentence))])
+    message = _EXPONENT.sub(lambda number: rounded(float(number[0])), message)
     return _LONG_NUMBER.sub(lambda number: rounded(float(number[0].replace(",", ""))), message)
 
 

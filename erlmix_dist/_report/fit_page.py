@@ -16,11 +16,12 @@ def sections(subject: Subject, request: Request, cautions: Cautions, unit: str |
     layers: list[Block] = []
     details: list[Block] = []
     prices = None
+    cautions.add(answer.on_likely_limits(subject.data, subject.dist.atoms), Place.FIRST_PAGE)
     with cautions.about(Place.FIRST_PAGE):
         year = Year.of(subject, request)
         if request.layers:
             prices = one_claim.layers_beside_data(subject.model, subject.data, request.layers)
-            details = one_claim.layer_blocks(prices)
+            details = one_claim.layer_blocks(prices, subject.data)
             if year is not None:
                 prices = year.layer_prices(for_one_claim=prices)
             layers = answer.layer_blocks(subject, year, prices)

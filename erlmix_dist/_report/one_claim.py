@@ -20,6 +20,16 @@ INTERVAL = 0.9  # as in the tables of `risk`, and as the page's words say
 IN_DATA = " in the data"
 
 
+def on_adjustment(data: Observations | None) -> str:
+    """A sentence to add, where the data's own figures are not plain averages."""
+    if data is None or not ((data.left != data.right).any() or np.ptp(data.lower)):
+        return ""
+    return (
+        " The claims' own figures are adjusted, with no model, for what their limits and "
+        "deductibles hid. So they differ from plain averages."
+    )
+
+
 def tail_measures(subject: Subject, levels: Floats) -> pd.DataFrame:
     """VaR and TVaR by level."""
     frame = risk.table(subject.model, levels).rename_axis("level")
@@ -74,13 +84,13 @@ def layers_beside_data(
     return frame
 
 
-def layer_blocks(frame: pd.DataFrame) -> list[Block]:
+def layer_blocks(frame: pd.DataFrame, data: Observations | None) -> list[Block]:
     """From what `layers_beside_data` returns."""
     chances = {"p_attach": "chance of reaching it", "p_in_data": f"share{IN_DATA}"}
     headings = {"expected_loss": "mean payment", "burning_cost": f"mean{IN_DATA}", **chances}
     return [
         Heading("The layers, for one claim"),
-        Paragraph("What each pays on one claim, before any annual terms."),
+        Paragraph(f"What each pays on one claim, before any annual terms.{on_adjustment(data)}"),
         table("layers_for_one_claim", headed(frame, headings), shares=chances.values()),
     ]
 

@@ -56,11 +56,14 @@ class Year:
                 raise
             warn(f"No year is priced, for want of a count. {error}", UndefinedWarning)
             return None
-        assert subject.data is not None and subject.data.years is not None
-        usual = rounded(subject.data.n / (np.ptp(subject.data.years) + 1), 3)
-        return cls(
-            subject, request, count, f"{_moments(count)}. Past years had {usual} on average."
-        )
+        assert subject.data is not None
+        with silence():
+            past = treaty.experience(subject.data, _EVERYTHING, **request.exposures)["count"]
+        words = _moments(count)
+        if np.ptp(subject.data.lower):
+            words += ", with those that their deductibles will hide"
+        words += f". Past years recorded {rounded(past.mean(), 3)} on average."
+        return cls(subject, request, count, words)
 
     @classmethod
     def _with_past_rate(cls, subject: Subject, request: Request, years: float) -> Year:

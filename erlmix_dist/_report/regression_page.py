@@ -25,10 +25,15 @@ from erlmix_dist._regression.result import (
 )
 from erlmix_dist._regression.summary import unpooled_terms
 from erlmix_dist._report import descriptions
-from erlmix_dist._report.answer import describe_claims, describe_unit, on_infinite_means
+from erlmix_dist._report.answer import (
+    describe_claims,
+    describe_unit,
+    on_infinite_means,
+    on_likely_limits,
+)
 from erlmix_dist._report.cautions import Cautions, Place, in_plain_words
 from erlmix_dist._report.fit_page import FIRST_PAGE
-from erlmix_dist._report.one_claim import INTERVAL, layers_beside_data
+from erlmix_dist._report.one_claim import INTERVAL, layers_beside_data, on_adjustment
 from erlmix_dist._report.pictures import picture
 from erlmix_dist._report.request import Request
 from erlmix_dist._report.tables import headed, rounded, table
@@ -79,6 +84,10 @@ class RegressionPage:
 
     def sections(self, cautions: Cautions, unit: str | None) -> Sections:
         """All but the last, on how to repeat it."""
+        cautions.add(
+            on_likely_limits(self.regression.data, self.regression.atoms), Place.FIRST_PAGE
+        )
+        cautions.add(self._on_new_levels(), Place.FIRST_PAGE)
         with cautions.about(Place.FIRST_PAGE):
             layers = self._layers()
         with cautions.about(Place.TRUST if layers else Place.FIRST_PAGE):
@@ -110,6 +119,15 @@ class RegressionPage:
         if self.draws is not None and estimate_of(self.draws) is None:
             sentences.append("Figures are posterior medians.")
         return Paragraph(" ".join([*sentences, "Any interval beneath a figure is one of 90%."]))
+
+    def _on_new_levels(self) -> list[str]:
+        if self.rows is None:
+            return []
+        return [
+            f"No claim has {factor.column} {level}, so that is priced as a typical level."
+            for factor in predictor_of(self.regression).design.pooled
+            for level in self.rows[factor.column][factor.is_new(self.rows)]
+        ]
 
     def _each_row(self) -> list[tuple[str, Prediction | ErlangFamily, Observations | None]]:
         """Its values in words, its prediction, and the claims that share its levels."""
@@ -154,7 +172,8 @@ class RegressionPage:
             ),
             Paragraph(
                 "Prices have no loading. The burning cost is the mean payment on the claims that "
-                "share the row's levels, whatever their values of a number such as the year.",
+                "share the row's levels, whatever their values of a number such as the year."
+                + on_adjustment(self.regression.data),
                 is_minor=True,
             ),
         ]

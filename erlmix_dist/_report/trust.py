@@ -13,12 +13,12 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._report.cautions import DOUBTS, in_plain_words
 from erlmix_dist._report.request import Request
 from erlmix_dist._report.tables import rounded
-from erlmix_dist._results.alternatives import alternatives_of
 from erlmix_dist._results.fit import Fit, provenance
 from erlmix_dist._results.repeating import repeat
 from erlmix_dist._support.html import Block, Bullets, Paragraph
 from erlmix_dist._support.types import Floats
 from erlmix_dist._totals.layers import Layer
+from erlmix_dist.em._fitters.auto_replicates import at_other_thresholds
 
 _LEAST_SHOWN = 0.005  # a smaller share or change rounds to 0%
 _LARGEST_PERCENT_CHANGE = 3.0  # as a ratio. Past this it is shown as a multiple.
@@ -122,15 +122,10 @@ def _change(ratio: float) -> str:
 
 def _variations(fit: Fit, data: Observations) -> list[_Variation]:
     """Those that this fit allows."""
-    fitted = model_of(fit.dist)
     variations = []
-    alternatives, _ = alternatives_of(fit)
-    is_elsewhere = alternatives.cut != fitted.cut
-    if is_elsewhere.any():
-        models = alternatives[is_elsewhere]
-        if fitted.masses is not None:
-            models = models.with_masses(*fitted.masses)
-        variations.append(_Variation("at other thresholds", models))
+    elsewhere = at_other_thresholds(fit)
+    if len(elsewhere):
+        variations.append(_Variation("at other thresholds", elsewhere))
     if _has_prior(fit):
         variations += _refitted("without the prior", fit, data, xi_penalty=False)
     counts = np.array(data.counts)

@@ -75,7 +75,8 @@ def _with_drawn_rates(origin: _Origin, draws: Draws) -> list[Count]:
     """
     forecast = origin.forecast
     size = len(inner_model(draws))
-    seed = hashlib.sha256(np.array(forecast).tobytes()).digest()
+    # From a few digits only, since the last ones differ between machines.
+    seed = hashlib.sha256(" ".join(f"{value:.4g}" for value in forecast).encode()).digest()
     levels = (np.random.default_rng(list(seed)).permutation(size) + 0.5) / size
     factors = stats.gamma.ppf(levels, 1 / forecast.rate_variance)
     means = forecast.mean * factors / factors.mean()

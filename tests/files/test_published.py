@@ -98,7 +98,7 @@ def test_one_run_names_every_bad_row():
     assert "2 lines are like that: '-20' on line 3, '-5' on line 6" in negative
     claims = read("id,paid\nA,410\nB,-20\nC,tbd\nD,770\nE,-5\n", drop_negative=True, skip_lines=[4])
     assert claims.notes == (
-        "1 row in the list to skip was left out.",
+        "1 row in the list to skip, which may include totals, was left out.",
         "2 rows with a negative amount were left out. Their amounts total -25.",
     )
 

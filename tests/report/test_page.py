@@ -19,6 +19,7 @@ from erlmix_dist import bayes, em, risk, treaty
 from erlmix_dist._report import evidence
 from erlmix_dist._report.cautions import in_plain_words
 from erlmix_dist.cli import main
+from erlmix_dist.em._fitters.auto_replicates import at_other_thresholds
 
 pytestmark = pytest.mark.xdist_group("report")
 COLUMN = '<img src=x onerror="alert(1)"> $a$ {{ 7*7 }} &amp;' + "w" * 80
@@ -117,6 +118,26 @@ def test_it_says_how_far_to_trust_the_price(page):
     assert "at other thresholds" in sentence
 
 
+def test_other_thresholds_keep_the_prior(tmp_path):
+    """A prior this tight sets xi at every threshold, so the price can hardly move."""
+    fit = em.fit_auto(stats.lognorm(1).rvs(2000, random_state=0), xi_penalty=(0.7, 0.01))
+    assert at_other_thresholds(fit).tail.xi == pytest.approx(0.7, abs=0.01)
+    text = ed.report(fit, tmp_path / "r.html", draws=0, layers=treaty.Layer(10, 10)).read_text()
+    moves = re.search(r"moves by (.*?) at other thresholds, by .(\d+)% without the prior", text)
+    assert max(map(int, re.findall(r"\d+", moves[1]))) < int(moves[2])
+
+
+@pytest.mark.filterwarnings("ignore::erlmix_dist.ErlmixWarning")
+def test_undeclared_policy_limits_are_on_the_first_page(tmp_path):
+    rng = np.random.default_rng(0)
+    losses, limits = rng.lognormal(10, 1.5, 1500), rng.choice([250e3, 500e3, 1e7], 1500)
+    for censored in (None, losses > limits):
+        fit = em.fit_auto(ed.Observations(np.minimum(losses, limits), censored=censored))
+        text = ed.report(fit, tmp_path / "r.html", draws=0).read_text().split("How far")[0]
+        assert ("stop at exactly 250,000" in text) == (censored is None)
+        assert ("If policy limits capped them" in text) == (censored is None)
+
+
 def test_the_share_beyond_the_largest_claim(tmp_path):
     fit = em.fit_auto(X, lower=1000)
     layer = treaty.Layer(round(X.max() / 2), round(2 * X.max()))
@@ -148,7 +169,7 @@ def test_warnings_are_ranked(tmp_path):
 
     light = rng.gamma(10, 100, 2000)
     first, _ = page_of(light, draws=0, layers=treaty.Layer(5000, 5000))
-    assert "This rests on losses beyond the data" in first
+    assert "rests on losses beyond the data" in first
     first, rest = page_of(light, draws=0, layers=treaty.Layer(1000, 200), limits=[1000, 9000])
     assert "beyond the data" not in first
     assert "beyond the data" in rest.split("Limit factors")[1]
@@ -245,7 +266,8 @@ def test_a_regressions_page(tmp_path):
     assert "b" not in Page((tmp_path / "r.html").read_text()).tags
 
     pooled = em.fit_regression(rows.paid, rows, "age", credibility="area")
-    assert "By area" in ed.report(pooled, tmp_path / "r.html", draws=0).read_text()
+    text = ed.report(pooled, tmp_path / "r.html", draws=0, at={"area": "c", "age": 40}).read_text()
+    assert "By area" in text and "No claim has area c" in text
     with pytest.raises(ValueError, match="rows in `at`"):
         ed.report(pooled, tmp_path / "r.html", layers=treaty.Layer(5000, 9000))
 
