@@ -38,7 +38,10 @@ html_math_renderer = "mathml"
 def write_mathml(writer, node):
     """Browsers draw MathML themselves, so the site needs no script from elsewhere."""
     is_block = isinstance(node, nodes.math_block)
-    writer.body.append(convert(node.astext(), display="block" if is_block else "inline"))
+    mathml = convert(node.astext(), display="block" if is_block else "inline")
+    if is_block:  # the theme would give it a vertical scroll bar
+        mathml = mathml.replace("<math ", '<math style="overflow-y: hidden; padding: 0.4em 0" ', 1)
+    writer.body.append(mathml)
     raise nodes.SkipNode
 
 

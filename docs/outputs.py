@@ -17,7 +17,7 @@ PAGES = [DOCS.parent / "README.md", DOCS / "tutorial.md"]
 CODE_AND_OUTPUT = re.compile(
     r"```python\n(?P<code>.*?)```\n(?:\n```text\n(?P<output>.*?)```\n)?", re.S
 )
-FIRST_SCREEN = "1100,640"  # in pixels
+FIRST_SCREEN = "1100,700"  # in pixels
 
 
 def printed_by(code, namespace):

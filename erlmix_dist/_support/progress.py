@@ -38,3 +38,12 @@ def working(label: str, *, show: bool = True) -> AbstractContextManager[object]:
     if not (show and (console.is_terminal or console.is_jupyter)):
         return nullcontext()
     return console.status(label)
+
+
+def announce(text: str) -> None:
+    """A line on standard error, if that is a terminal or a notebook."""
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        console.print(text)

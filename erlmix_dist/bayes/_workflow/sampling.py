@@ -14,10 +14,10 @@ from erlmix_dist._model.loss_model import LossModel
 from erlmix_dist._model.parts import Tail
 from erlmix_dist._regression.result import Regression
 from erlmix_dist._results.fit import Fit, modelled_rows, provenance, require_fit
-from erlmix_dist._support.progress import working
+from erlmix_dist._support.progress import announce, working
 from erlmix_dist._support.warnings import ConvergenceWarning, overheard, warn
 from erlmix_dist.bayes import _compat
-from erlmix_dist.bayes._compat import Groups, Options
+from erlmix_dist.bayes._compat import Groups, Options, Start
 from erlmix_dist.bayes._workflow import pooling
 from erlmix_dist.bayes._workflow.free_variables import free_names
 from erlmix_dist.bayes._workflow.groups import GROUP, POOLED_GROUP, from_group, shape_of, to_group
@@ -130,12 +130,20 @@ def _shows_progress(options: Options) -> bool:
     return bool(options.get("progressbar", True)) and not options.get("quiet")
 
 
+def _run_nuts(model: pm.Model, start: Start, options: Options) -> Groups:
+    """PyMC shows its own bars, but only once it has compiled the model."""
+    if _shows_progress(options):
+        announce("Compiling the model, which takes up to a minute the first time.")
+    return _compat.groups_of(_compat.sample_from(model, start, options))
+
+
 def _sample_regression(
     regression: Regression, priors: Priors, options: Options
 ) -> RegressionPosterior:
     built = RegressionModel(regression, priors)
-    idata = _compat.sample_from(built.model, built.start, options)
-    posterior = built.posterior(_compat.groups_of(idata))
+    groups = _run_nuts(built.model, built.start, options)
+    with working("Summarising the draws", show=_shows_progress(options)):
+        posterior = built.posterior(groups)
     groups = _compat.groups_of(posterior.idata)
     checked = [name for name in ("coefficients", "spread") if name in groups["posterior"]]
     _warn_of_problems(groups, checked, from_group(groups[GROUP]))
@@ -153,7 +161,7 @@ def _sample_fit(
     merged = merged_rows(data)
     nodes, offset = compressed(merged, model_of(fit.dist), ACCURACY)
     built = user_model or compressed_model(fit, nodes, offset, priors)
-    groups = _compat.groups_of(_compat.sample_from(built, start_within(fit, priors), options))
+    groups = _run_nuts(built, start_within(fit, priors), options)
     draws = groups["posterior"]
     fixed = _model_of_draws(fit, draws)
 
