@@ -177,4 +177,22 @@ def _nutpie_directly(model: pm.Model, start: Start, options: Options) -> Inferen
     # nutpie also returns the variables on their unconstrained scales, which PyMC leaves out.
     transformed = {value.name for value in model.value_vars} - set(model.named_vars)
     set_group(idata, "posterior", idata["posterior"].drop_vars(transformed, errors="ignore"))
+    for name, group in _data_groups(model).items():
+        set_group(idata, name, group)
     return idata
+
+
+def _data_groups(model: pm.Model) -> Groups:
+    """The model's observed and constant data, which PyMC 5 adds to nutpie's draws."""
+    from pymc.backends import arviz as converter
+
+    coords, dims = converter.coords_and_dims_for_inferencedata(model)
+    found = {
+        "observed_data": converter.find_observations(model),
+        "constant_data": converter.find_constants(model),
+    }
+    return {
+        name: az.dict_to_dataset(values, library=pm, coords=coords, dims=dims, default_dims=[])
+        for name, values in found.items()
+        if values
+    }

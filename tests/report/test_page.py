@@ -118,13 +118,14 @@ def test_it_says_how_far_to_trust_the_price(page):
     assert "at other thresholds" in sentence
 
 
-def test_other_thresholds_keep_the_prior(tmp_path):
-    """A prior this tight sets xi at every threshold, so the price can hardly move."""
-    fit = em.fit_auto(stats.lognorm(1).rvs(2000, random_state=0), xi_penalty=(0.7, 0.01))
-    assert at_other_thresholds(fit).tail.xi == pytest.approx(0.7, abs=0.01)
-    text = ed.report(fit, tmp_path / "r.html", draws=0, layers=treaty.Layer(10, 10)).read_text()
-    moves = re.search(r"moves by (.*?) at other thresholds, by .(\d+)% without the prior", text)
-    assert max(map(int, re.findall(r"\d+", moves[1]))) < int(moves[2])
+def test_other_thresholds_keep_the_prior():
+    """A tight prior at the true xi sets it at every threshold, where the data alone wander."""
+    losses = stats.fisk(2).rvs(2000, random_state=0)
+    fit = em.fit_auto(losses, xi_penalty=(0.5, 0.01))
+    others = at_other_thresholds(fit)
+    from_data = fit.profile.set_index("threshold").xi[others.cut]
+    assert np.abs(from_data - 0.5).max() > 0.05
+    assert others.tail.xi == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::erlmix_dist.ErlmixWarning")
