@@ -27,6 +27,7 @@ CASES = {
 }
 METHODS = ("posterior", "bootstrap")
 MEASURES = ("median", "VaR", "TVaR")
+RESAMPLING_STREAM = 2  # joined to a sample's seed, so that resampling has numbers of its own
 
 
 def short_posterior(fit, seed):
@@ -53,7 +54,8 @@ def intervals(case, seed, options):
         posterior = short_posterior(fit, seed)
         draws |= {"fixed": posterior.fixed, "pooled": posterior}
     if "bootstrap" in options.only:
-        draws["bootstrap"] = em.bootstrap(fit, options.replicates, rng=seed, progress=False)
+        rng = np.random.default_rng([seed, RESAMPLING_STREAM])
+        draws["bootstrap"] = em.bootstrap(fit, options.replicates, rng=rng, progress=False)
     levels = [0.05, 0.95]
     return {
         name: np.quantile(figures(each), levels, axis=1, method="closest_observation")
