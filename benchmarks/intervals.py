@@ -42,6 +42,14 @@ def figures(model):
     return np.array([np.ravel(each) for each in [*found, risk.tail_value_at_risk(model, 0.99)]])
 
 
+def ends_of(draws):
+    """The intervals that a user reads in `risk.table`."""
+    table = risk.table(draws, [0.5, 0.99])
+    return np.array(
+        [[*table[f"VaR_{end}"], table[f"TVaR_{end}"].iloc[-1]] for end in ("lower", "upper")]
+    )
+
+
 def intervals(case, seed, options):
     """The ends of each kind of interval, with shape (end, measure)."""
     warnings.simplefilter("ignore")
@@ -56,11 +64,7 @@ def intervals(case, seed, options):
     if "bootstrap" in options.only:
         rng = np.random.default_rng([seed, RESAMPLING_STREAM])
         draws["bootstrap"] = em.bootstrap(fit, options.replicates, rng=rng, progress=False)
-    levels = [0.05, 0.95]
-    return {
-        name: np.quantile(figures(each), levels, axis=1, method="closest_observation")
-        for name, each in draws.items()
-    }
+    return {name: ends_of(each) for name, each in draws.items()}
 
 
 def main():
