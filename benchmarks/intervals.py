@@ -27,6 +27,7 @@ CASES = {
 }
 METHODS = ("posterior", "bootstrap")
 MEASURES = ("median", "VaR", "TVaR")
+LEVELS = (0.5, 0.99)
 RESAMPLING_STREAM = 2  # joined to a sample's seed, so that resampling has numbers of its own
 
 
@@ -37,17 +38,17 @@ def short_posterior(fit, seed):
     return bayes.sample(fit, random_seed=seed, compute_convergence_checks=False, **options)
 
 
-def figures(model):
-    found = [risk.value_at_risk(model, 0.5), risk.value_at_risk(model, 0.99)]
-    return np.array([np.ravel(each) for each in [*found, risk.tail_value_at_risk(model, 0.99)]])
+def measures_in(table, suffix=""):
+    """`MEASURES`, from a `risk.table` at `LEVELS`."""
+    median, var = table[f"VaR{suffix}"]
+    _, tvar = table[f"TVaR{suffix}"]
+    return np.array([median, var, tvar])
 
 
 def ends_of(draws):
     """The intervals that a user reads in `risk.table`."""
-    table = risk.table(draws, [0.5, 0.99])
-    return np.array(
-        [[*table[f"VaR_{end}"], table[f"TVaR_{end}"].iloc[-1]] for end in ("lower", "upper")]
-    )
+    table = risk.table(draws, LEVELS)
+    return np.array([measures_in(table, "_lower"), measures_in(table, "_upper")])
 
 
 def intervals(case, seed, options):
@@ -76,7 +77,7 @@ def main():
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     options = parser.parse_args()
     for case in options.cases:
-        true = figures(CASES[case][0])[:, 0]
+        true = measures_in(risk.table(CASES[case][0], LEVELS))
         work = (delayed(intervals)(case, seed, options) for seed in range(options.samples))
         found = Parallel(options.jobs)(work)
         rows = []

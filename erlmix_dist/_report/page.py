@@ -131,17 +131,18 @@ def _with_its_draws(
     if isinstance(given, DrawSet):
         if isinstance(draws, DrawSet) and draws is not given:
             raise ValueError("These are draws already, so they take no others.")
-        behind = (
-            given.regression if isinstance(given, RegressionDraws) else getattr(given, "fit", None)
-        )
-        return behind, given
+        if isinstance(given, RegressionDraws):
+            return given.regression, given
+        return getattr(given, "fit", None), given
     if not isinstance(given, Fit | Regression):
         raise TypeError(
             "report needs a Fit, as em.fit_auto returns, a regression, or draws of either, "
             f"not {type(given).__name__}."
         )
     is_hand_built = hasattr(draws, "idata") and getattr(draws, "fit", given) is None
-    return (None if is_hand_built and isinstance(given, Fit) else given), draws
+    if is_hand_built and isinstance(given, Fit):
+        return None, draws
+    return given, draws
 
 
 @dataclass(frozen=True)
@@ -165,11 +166,12 @@ class Output:
     ) -> Output:
         """With paths that can be written, so that no work is lost."""
         folder = None if tables is None else writable_folder(tables)
-        if folder == writable_target(path):
+        page = writable_target(path)
+        if folder == page:
             raise ValueError("The page and the folder of tables cannot have the same name.")
-        return cls(
-            writable_target(path), folder, title, None if unit is None else str(unit), command
-        )
+        if unit is not None:
+            unit = str(unit)
+        return cls(page, folder, title, unit, command)
 
     def write(self, sections: Sections, reading: Reading | None) -> None:
         """The page, and any tables."""

@@ -165,11 +165,11 @@ class RegressionPage:
             frames.append(frame.assign(row=label, claims=0 if claims is None else claims.n))
         headings = {"layer": "layer", "premium": "price for a year"}
         headings |= {"expected_loss": "price for each claim", "burning_cost": "burning cost"}
+        headings["claims"] = "from claims"
         frame = pd.concat(frames).reset_index().set_index("row")
+        prices = table("prices", headed(frame, headings))
         return [
-            table("prices", headed(frame, headings | {"claims": "from claims"}))._replace(
-                is_main=True
-            ),
+            prices._replace(is_main=True),
             Paragraph(
                 "Prices have no loading. The burning cost is the mean payment on the claims that "
                 "share the row's levels, whatever their values of a number such as the year."
@@ -263,15 +263,16 @@ class RegressionPage:
                 {**descriptions.on_masses(self.regression.atoms), **criteria_of(self.regression)}
             ),
         ]
-        if (odds := odds_of(self.regression)) is not None:
+        odds = odds_of(self.regression)
+        if odds is not None:
             words = "What each term multiplies the odds of an exact amount by, with 95% intervals."
             blocks += [Paragraph(words), table("odds_of_exact_amounts", _in_words(odds))]
         return blocks
 
     def _checks(self) -> list[Block]:
-        panels = {"The tail of Z, against the claims' own.": partial(plots.survival, log=True)}
         if self.regression.data is None:
             return []
+        panels = {"The tail of Z, against the claims' own.": partial(plots.survival, log=True)}
         panels["The dots lie on the line where Z follows the claims."] = partial(plots.qq)
         panels["Residuals should lie evenly around 0 at every scale."] = partial(plots.residuals)
         images = {words: picture(partial(plot, self.regression)) for words, plot in panels.items()}
